@@ -1,0 +1,16 @@
+"""Inference with guarantees in discrete graphical models, for PyTorch."""
+
+from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
+from tcbo_torch._model.model import Model
+from tcbo_torch._model.terms import Potts, TruncatedLinear, TruncatedQuadratic
+
+__all__ = [
+    "Model",
+    "Potts",
+    "TruncatedLinear",
+    "TruncatedQuadratic",
+    "factor_graph",
+    "ising",
+    "pairwise",
+    "spin_glass",
+]

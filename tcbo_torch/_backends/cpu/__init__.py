@@ -1,0 +1,1 @@
+"""The `numba` back end: fused CPU kernels on explicit SIMD lanes."""

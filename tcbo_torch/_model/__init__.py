@@ -1,0 +1,1 @@
+"""Layer 1: variables, and factors grouped by shape. Data only."""

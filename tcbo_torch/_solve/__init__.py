@@ -1,0 +1,1 @@
+"""Layer 5: the loop, with stopping and the result."""

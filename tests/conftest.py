@@ -1,0 +1,24 @@
+import json
+from pathlib import Path
+
+import pytest
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public models with known answers, which lies outside the project."""
+    if not DATA.is_dir():
+        pytest.skip("the public models are not in ../shared/data")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def answers(data):
+    return json.loads((data / "answers.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def glasses(data):
+    return json.loads((data / "glasses.json").read_text())
