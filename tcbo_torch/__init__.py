@@ -1,5 +1,6 @@
 """Inference with guarantees in discrete graphical models, for PyTorch."""
 
+from tcbo_torch._files.read import read
 from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import Potts, TruncatedLinear, TruncatedQuadratic
@@ -12,5 +13,6 @@ __all__ = [
     "factor_graph",
     "ising",
     "pairwise",
+    "read",
     "spin_glass",
 ]

@@ -1,0 +1,194 @@
+"""Text made of numbers, as one array that can still name the line of each of them."""
+
+import bisect
+import decimal
+import math
+import re
+from os import PathLike
+
+import numpy as np
+
+from tcbo_torch._files.errors import FileError, quoted
+from tcbo_torch._files.limits import LARGEST_COUNT
+
+_COMMENT = re.compile(r"#[^\n]*|//[^\n]*|^[ \t]*%[^\n]*", re.MULTILINE)
+_TYPOGRAPHY = {
+    **dict.fromkeys("\xa0\u2007\u2009\u202f\u3000\ufeff\u200b", " "),
+    **dict.fromkeys("\u2212\u2013", "-"),
+}
+_SPACE = re.compile(rb"\s")
+# White space becomes spaces, Fortran's D becomes e, and what no number holds becomes "?".
+_ONE_LINE = bytes(
+    32 if byte in b" \t\n\r\v\f" else 101 if byte in b"dD" else byte if 32 < byte < 127 else 63
+    for byte in range(256)
+)
+# Fortran drops the letter from an exponent of three digits.
+_BARE_EXPONENT = re.compile(r"(?<=\.)(\d+)([-+]\d{3})(?!\S)")
+_SMALLEST = np.finfo(np.float64).smallest_normal
+# A piece and its temporary arrays stay in the processor's cache.
+_PIECE = 1 << 18
+
+
+def without_comments(text: str) -> str:
+    """`text` with its comments gone and its lines where they were."""
+    if "#" in text or "/" in text or "%" in text:
+        text = _COMMENT.sub("", text)
+    if not text.isascii():
+        for typeset, plain in _TYPOGRAPHY.items():
+            text = text.replace(typeset, plain)
+    return text
+
+
+class Numbers:
+    """The tokens of `text` from the offset `start` on, which must all be numbers.
+
+    Attributes:
+        values: the tokens in float64.
+    """
+
+    def __init__(self, path: str | PathLike[str], text: str, start: int = 0) -> None:
+        self.path, self._text = path, text
+        self._bytes = text.encode("ascii", "replace")
+        self._offsets, self._firsts = [start], [0]
+        self._extreme_logs: dict[int, float] = {}
+        pieces = [np.zeros(0)]
+        while start < len(text):
+            space = _SPACE.search(self._bytes, start + _PIECE)
+            start = space.end() if space else len(text)
+            self._offsets.append(start)
+            pieces.append(self._parse(len(self._firsts) - 1))
+            self._firsts.append(self._firsts[-1] + len(pieces[-1]))
+        self.values = np.concatenate(pieces)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def error(self, index: int | np.integer, cause: str) -> FileError:
+        """The error at token `index`, or at the last line if the file has no such token."""
+        if index < len(self):
+            return self._error_at(self._span(int(index))[0], cause)
+        return self._error_at(len(self._text.rstrip()), cause)
+
+    def token(self, index: int | np.integer) -> str:
+        """Token `index` as the file has it, quoted."""
+        return quoted(self._text[slice(*self._span(int(index)))])
+
+    def lines(self) -> np.ndarray:
+        """Each token's line, from 0."""
+        breaks = np.flatnonzero(np.frombuffer(self._bytes, np.uint8) == ord("\n"))
+        pieces = enumerate(self._offsets[:-1])
+        starts = [offset + _bounds(self._piece(number))[0] for number, offset in pieces]
+        return np.searchsorted(breaks, np.concatenate([np.zeros(0, np.int64), *starts]))
+
+    def require(self, count: int | np.integer, what: str) -> None:
+        if count > len(self):
+            raise self.error(len(self), f"the file ends before {what}: cut short, or a wrong count")
+
+    def require_end(self, count: int | np.integer, what: str) -> None:
+        if count < len(self):
+            left = f"{len(self) - count:,} left-over token{'s' if len(self) - count > 1 else ''}"
+            raise self.error(count, f"{left} after {what}, from {self.token(count)} on")
+
+    def integer(self, index: int, what: str, least: int = 0) -> int:
+        self.require(index + 1, what)
+        return int(self.integers(np.array([index]), what, least)[0])
+
+    def integers(self, indices: np.ndarray, what: str, least: int = 0) -> np.ndarray:
+        """The tokens at `indices`, which exist, and must be whole numbers from `least` up."""
+        values = self.values[indices]
+        good = (values >= least) & (values <= LARGEST_COUNT) & (np.floor(values) == values)
+        if not good.all():
+            index = indices[~good].min()
+            need = "below 2^53" if self.values[index] > LARGEST_COUNT else f"of at least {least}"
+            raise self.error(
+                index, f"{what} must be a whole number {need}, not {self.token(index)}"
+            )
+        return values.astype(np.int64)
+
+    def logs(self, start: int, advice: str = "") -> np.ndarray:
+        """The logs of the tokens from `start` on, which must be potentials."""
+        values = self.values[start:]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(values)
+        for index, log in self._extreme_logs.items():
+            if index >= start:
+                logs[index - start] = log
+        if len(logs) and not logs.max() < math.inf:
+            index = start + int((~(logs < math.inf)).argmax())
+            entry, value = f"the entry {self.token(index)}", self.values[index]
+            if np.signbit(value) and not np.isnan(value):
+                raise self.error(index, f"{entry} is negative, which no potential is{advice}")
+            raise self.error(index, f"{entry} is not a finite number")
+        return logs
+
+    def _piece(self, number: int) -> bytes:
+        return self._bytes[self._offsets[number] : self._offsets[number + 1]].translate(_ONE_LINE)
+
+    def _span(self, index: int) -> tuple[int, int]:
+        number = bisect.bisect_right(self._firsts, index) - 1
+        starts, ends = _bounds(self._piece(number))
+        offset, index = self._offsets[number], index - self._firsts[number]
+        return offset + int(starts[index]), offset + int(ends[index])
+
+    def _error_at(self, offset: int, cause: str) -> FileError:
+        return FileError(self.path, cause, self._text.count("\n", 0, offset) + 1)
+
+    def _parse(self, number: int) -> np.ndarray:
+        piece = self._piece(number)
+        starts, ends = _bounds(piece)
+        characters = np.frombuffer(piece, np.uint8)
+        # Tables of 0 and 1 have the most tokens a byte, and one digit needs no parser.
+        values = characters[starts] - 48.0
+        longer = (ends - starts > 1) | (values < 0) | (values > 9)
+        if not longer.any():
+            return values
+        rest = characters.copy()
+        rest[starts[~longer]] = 32
+        try:
+            values[longer] = _floats(rest.tobytes().decode())
+        except ValueError:
+            offset = self._offsets[number]
+            for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+                if not _is_number(piece[start:end].decode()):
+                    token = quoted(self._text[offset + start : offset + end])
+                    raise self._error_at(offset + start, f"{token} is not a number") from None
+            raise
+
+        # 1e-400 is not zero: reading it as zero would forbid what the file allows.
+        extreme = longer & ((abs(values) < _SMALLEST) | np.isinf(values))
+        if extreme.any():
+            extreme &= np.logical_or.reduceat((characters > 48) & (characters < 58), starts)
+            for index in np.flatnonzero(extreme).tolist():
+                log = _exact_log(piece[starts[index] : ends[index]].decode())
+                self._extreme_logs[self._firsts[number] + index] = log
+        return values
+
+
+def _bounds(piece: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Where each token begins and ends."""
+    ink = np.zeros(len(piece) + 2, bool)
+    ink[1:-1] = np.frombuffer(piece, np.uint8) != 32
+    changes = np.flatnonzero(ink[1:] != ink[:-1])
+    return changes[0::2], changes[1::2]
+
+
+def _floats(line: str) -> np.ndarray:
+    try:
+        return np.loadtxt([line], comments=None, ndmin=1)
+    except ValueError:
+        return np.loadtxt([_BARE_EXPONENT.sub(r"\1e\2", line)], comments=None, ndmin=1)
+
+
+def _is_number(token: str) -> bool:
+    try:
+        float(_BARE_EXPONENT.sub(r"\1e\2", token))
+    except ValueError:
+        return False
+    return "_" not in token
+
+
+def _exact_log(token: str) -> float:
+    """The log of a number beyond float64's range, or NaN if it has none."""
+    context = decimal.Context(prec=20, Emin=-(10**8), Emax=10**8, traps=[])
+    number = context.create_decimal(_BARE_EXPONENT.sub(r"\1e\2", token))
+    return math.nan if context.flags[decimal.Underflow] else float(context.ln(number))

@@ -1,0 +1,105 @@
+"""A model from factors laid end to end, as every table format lists them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tcbo_torch._files.errors import FileError
+from tcbo_torch._files.limits import Limits, amount
+from tcbo_torch._model.assemble import Factors, assemble
+from tcbo_torch._model.graph import distinct_rows
+from tcbo_torch._model.model import Model, Names
+
+# Makes the error for a cause found at the variable or factor of this number.
+Blame = Callable[[int, str], FileError]
+
+# Arrays have a bounded number of axes. Only one-state variables make a scope much longer.
+_MOST_AXES = 24
+
+
+@dataclass(frozen=True)
+class Scopes:
+    """`arities` is [F], and `members` is all the scopes' variables, end to end."""
+
+    arities: np.ndarray
+    members: np.ndarray
+
+    def by_arity(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each arity: its factors' numbers, and their scopes as [F, arity]."""
+        starts = np.cumsum(self.arities) - self.arities
+        for factors in _classes(self.arities):
+            arity = self.arities[factors[0]]
+            yield factors, self.members[starts[factors, None] + np.arange(arity)]
+
+
+def runs(starts: np.ndarray, lengths: np.ndarray, step: int = 1) -> np.ndarray:
+    """`start, start + step, ...`, `length` of them for each start, end to end."""
+    before = np.cumsum(lengths) - lengths
+    return np.repeat(starts - step * before, lengths) + step * np.arange(lengths.sum())
+
+
+def check_states(states: np.ndarray, limits: Limits, blame: Blame) -> None:
+    """A model stores as many unary entries for each variable as the largest one has states."""
+    if len(states) > limits.max_variables:
+        what = f"{len(states):,} variables"
+        raise blame(limits.max_variables, limits.refusal("max_variables", what))
+    entries = len(states) * int(states.max())
+    if entries > limits.allowed("max_entries"):
+        what = f"{len(states):,} variables of up to {states.max():,} states need {amount(entries)}"
+        raise blame(int(states.argmax()), limits.refusal("max_entries", f"{what} table entries"))
+
+
+def table_sizes(states: np.ndarray, scopes: Scopes, limits: Limits, blame: Blame) -> np.ndarray:
+    """[F]: each table's number of entries, once the scopes and the total are checked."""
+    sizes = np.empty(len(scopes.arities))
+    for factors, rows in scopes.by_arity():
+        ordered = rows if rows.shape[1] <= 2 else np.sort(rows, axis=1)
+        twice = ordered[:, 1:] == ordered[:, :-1]
+        if twice.any():
+            factor = int(factors[twice.any(1).argmax()])
+            raise blame(factor, f"the scope of factor {factor} names a variable twice")
+        with np.errstate(over="ignore"):
+            sizes[factors] = states[rows].prod(axis=1, dtype=np.float64)
+    totals = np.cumsum(np.minimum(sizes, 1e300 / max(len(sizes), 1)))
+    over = totals > limits.allowed("max_entries")
+    if over.any():
+        factor = int(over.argmax())
+        what = f"with factor {factor} the tables have {amount(totals[factor])} entries"
+        raise blame(factor, limits.refusal("max_entries", what))
+    return sizes.astype(np.int64)
+
+
+def table_model(
+    states: np.ndarray,
+    scopes: Scopes,
+    scores: np.ndarray,
+    starts: np.ndarray,
+    names: Names | None = None,
+) -> Model:
+    """Factor f's checked table is `scores` from `starts[f]` on, its last variable fastest."""
+    parts = []
+    for factors, rows in _shortened(states, scopes).by_arity():
+        for alike in _classes(distinct_rows(states[rows])[1]):
+            shape = states[rows[alike[0]]]
+            tables = sliding_window_view(scores, int(shape.prod()))[starts[factors[alike]]]
+            shaped = torch.from_numpy(tables.reshape(len(alike), *shape))
+            parts.append(Factors(rows[alike], shaped, factors[alike]))
+    return assemble(states, parts, names=names)
+
+
+def _shortened(states: np.ndarray, scopes: Scopes) -> Scopes:
+    """Long scopes without their one-state variables, which changes no table's order."""
+    if scopes.arities.max(initial=0) <= _MOST_AXES:
+        return scopes
+    factor = np.repeat(np.arange(len(scopes.arities)), scopes.arities)
+    kept = (states[scopes.members] > 1) | (scopes.arities[factor] <= _MOST_AXES)
+    return Scopes(np.bincount(factor[kept], minlength=len(scopes.arities)), scopes.members[kept])
+
+
+def _classes(keys: np.ndarray) -> list[np.ndarray]:
+    """The indices of each distinct key, ascending."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
