@@ -1,6 +1,7 @@
 """Inference with guarantees in discrete graphical models, for PyTorch."""
 
 from tcbo_torch._files.read import read
+from tcbo_torch._files.write import write, write_result
 from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import Potts, TruncatedLinear, TruncatedQuadratic
@@ -15,4 +16,6 @@ __all__ = [
     "pairwise",
     "read",
     "spin_glass",
+    "write",
+    "write_result",
 ]

@@ -10,8 +10,14 @@ import numpy as np
 
 from tcbo_torch._files.errors import FileError, quoted
 from tcbo_torch._files.limits import LARGEST_COUNT
+from tcbo_torch._model.arguments import LARGEST_SCORE
 
-_COMMENT = re.compile(r"#[^\n]*|//[^\n]*|^[ \t]*%[^\n]*", re.MULTILINE)
+# 1.#INF and #N/A are how Windows programs and spreadsheets write a failed number: no comments.
+_COMMENTS = {
+    "#": re.compile(r"#(?!(?<=\.#)[A-Z]|N/A|(?:REF|NUM|NULL|VALUE|DIV/0)!|NAME\?)[^\n]*"),
+    "/": re.compile(r"//[^\n]*"),
+    "%": re.compile(r"%(?<!\S%)[^\n]*"),
+}
 _TYPOGRAPHY = {
     **dict.fromkeys("\xa0\u2007\u2009\u202f\u3000\ufeff\u200b", " "),
     **dict.fromkeys("\u2212\u2013", "-"),
@@ -31,8 +37,14 @@ _PIECE = 1 << 18
 
 def without_comments(text: str) -> str:
     """`text` with its comments gone and its lines where they were."""
-    if "#" in text or "/" in text or "%" in text:
-        text = _COMMENT.sub("", text)
+    for sign, comment in _COMMENTS.items():
+        if sign in text:
+            text = comment.sub("", text)
+    return plain_signs(text)
+
+
+def plain_signs(text: str) -> str:
+    """`text` with ASCII in place of the spaces and minus signs of typeset text."""
     if not text.isascii():
         for typeset, plain in _TYPOGRAPHY.items():
             text = text.replace(typeset, plain)
@@ -104,6 +116,19 @@ class Numbers:
                 index, f"{what} must be a whole number {need}, not {self.token(index)}"
             )
         return values.astype(np.int64)
+
+    def scores(self, start: int) -> np.ndarray:
+        """The tokens from `start` on, which must be logs already."""
+        values = self.values[start:]
+        good = (abs(values) <= LARGEST_SCORE) | (values == -math.inf)
+        for index in self._extreme_logs:
+            if index >= start and np.isinf(self.values[index]):
+                good[index - start] = False
+        if not good.all():
+            index = start + int(good.argmin())
+            need = f"-inf or a number within {LARGEST_SCORE:.0e} of zero"
+            raise self.error(index, f"the entry {self.token(index)} must be {need}")
+        return values
 
     def logs(self, start: int, advice: str = "") -> np.ndarray:
         """The logs of the tokens from `start` on, which must be potentials."""

@@ -1,6 +1,5 @@
 """The UAI competitions' model format, with potentials or, in a .LG file, their natural logs."""
 
-import math
 import re
 from array import array
 from os import PathLike
@@ -11,7 +10,6 @@ from tcbo_torch._files import tables
 from tcbo_torch._files.errors import FileError, option, quoted
 from tcbo_torch._files.limits import Limits
 from tcbo_torch._files.numbers import Numbers, without_comments
-from tcbo_torch._model.arguments import LARGEST_SCORE
 from tcbo_torch._model.model import Model
 
 
@@ -37,7 +35,7 @@ def parse_uai(path: str | PathLike[str], text: str, limits: Limits, *, logs: boo
     _check_counts(numbers, counts, sizes)
     numbers.require_end(end + (sizes + 1).sum(), "the last table")
     advice = f"; if the entries are logs, pass {option('format', 'lg')}"
-    scores = _given_logs(numbers, end) if logs else numbers.logs(end, advice)
+    scores = numbers.scores(end) if logs else numbers.logs(end, advice)
     return tables.table_model(states, scopes, scores, counts + 1 - end)
 
 
@@ -84,13 +82,3 @@ def _check_counts(numbers: Numbers, counts: np.ndarray, sizes: np.ndarray) -> No
         factor = int(cut.argmax())
         what = f"all {sizes[factor]:,} entries of factor {factor}"
         numbers.require(counts[factor] + sizes[factor] + 1, what)
-
-
-def _given_logs(numbers: Numbers, start: int) -> np.ndarray:
-    scores = numbers.values[start:]
-    good = (abs(scores) <= LARGEST_SCORE) | (scores == -math.inf)
-    if not good.all():
-        index = start + int(good.argmin())
-        need = f"-inf or a number within {LARGEST_SCORE:.0e} of zero"
-        raise numbers.error(index, f"the entry {numbers.token(index)} must be {need}")
-    return scores
