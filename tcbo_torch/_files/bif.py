@@ -11,6 +11,7 @@ from tcbo_torch._files import tables
 from tcbo_torch._files.errors import FileError, quoted
 from tcbo_torch._files.limits import Limits
 from tcbo_torch._files.numbers import Numbers, plain_signs
+from tcbo_torch._model.assemble import assemble
 from tcbo_torch._model.model import Model, Names
 
 # Real names hold signs such as <, +, / and #, so a word is whatever is not punctuation.
@@ -118,7 +119,7 @@ def parse_bif(path: str | PathLike[str], text: str, limits: Limits) -> Model:
     for block, family, start, size in zip(blocks, families, starts, sizes, strict=True):
         _fill(scores[start : start + size], tokens, block, [variables[i] for i in family], logs)
     names = Names(tuple(v.name for v in variables), tuple(tuple(v.states) for v in variables))
-    return tables.table_model(states, scopes, scores, starts, names)
+    return assemble(states, tables.by_shape(states, scopes, scores, starts), names=names)
 
 
 def _declarations(tokens: _Tokens) -> tuple[list[_Variable], list[_Block]]:
@@ -221,7 +222,7 @@ def _logs(tokens: _Tokens, places: list[int]) -> np.ndarray:
     column = plain_signs("\n".join(tokens.words[place] for place in places))
     try:
         numbers = Numbers(tokens.path, column)
-        found = numbers.logs(0)
+        found = numbers.take_logs(0)
     except FileError as error:
         raise tokens.error(places[(error.line or 1) - 1], error.cause) from None
     counts = np.bincount(numbers.lines(), minlength=len(places))

@@ -10,6 +10,7 @@ from tcbo_torch._files import tables
 from tcbo_torch._files.errors import FileError
 from tcbo_torch._files.limits import Limits
 from tcbo_torch._files.numbers import Numbers, without_comments
+from tcbo_torch._model.assemble import assemble
 from tcbo_torch._model.model import Model, Names
 
 
@@ -39,7 +40,7 @@ def parse_fg(path: str | PathLike[str], text: str, limits: Limits) -> Model:
     starts = np.cumsum(lengths) - lengths
     scores = _scores(numbers, heads + 1 + 2 * arities, starts, lengths)
     names = None if labels[-1] == len(labels) - 1 else Names(tuple(labels.tolist()))
-    return tables.table_model(states, scopes, scores, starts, names)
+    return assemble(states, tables.by_shape(states, scopes, scores, starts), names=names)
 
 
 def _factors(numbers: Numbers) -> np.ndarray:
@@ -86,7 +87,7 @@ def _scores(
         if repeated.any():
             raise refuse(repeated, "stands twice in")
     # All other tokens are known by now to be whole and not negative.
-    logs = numbers.logs(0)[places + 1]
+    logs = numbers.take_logs(0)[places + 1]
     scores = np.full(lengths.sum(), -math.inf)
     scores[targets] = logs
     return scores

@@ -8,6 +8,7 @@ from os import PathLike
 
 import numpy as np
 
+from tcbo_torch._files.decimals import short_decimals
 from tcbo_torch._files.errors import FileError, quoted
 from tcbo_torch._files.limits import LARGEST_COUNT
 from tcbo_torch._model.arguments import LARGEST_SCORE
@@ -23,9 +24,9 @@ _TYPOGRAPHY = {
     **dict.fromkeys("\u2212\u2013", "-"),
 }
 _SPACE = re.compile(rb"\s")
-# White space becomes spaces, Fortran's D becomes e, and what no number holds becomes "?".
+# White space becomes spaces, D and E become e, and what no number holds becomes "?".
 _ONE_LINE = bytes(
-    32 if byte in b" \t\n\r\v\f" else 101 if byte in b"dD" else byte if 32 < byte < 127 else 63
+    32 if byte in b" \t\n\r\v\f" else 101 if byte in b"dDE" else byte if 32 < byte < 127 else 63
     for byte in range(256)
 )
 # Fortran drops the letter from an exponent of three digits.
@@ -63,14 +64,16 @@ class Numbers:
         self._bytes = text.encode("ascii", "replace")
         self._offsets, self._firsts = [start], [0]
         self._extreme_logs: dict[int, float] = {}
-        pieces = [np.zeros(0)]
+        # Room for the most tokens that the text can hold. Pages that stay unused cost nothing.
+        values = np.empty(len(text) // 2 + 1)
         while start < len(text):
             space = _SPACE.search(self._bytes, start + _PIECE)
             start = space.end() if space else len(text)
             self._offsets.append(start)
-            pieces.append(self._parse(len(self._firsts) - 1))
-            self._firsts.append(self._firsts[-1] + len(pieces[-1]))
-        self.values = np.concatenate(pieces)
+            parsed = self._parse(len(self._firsts) - 1)
+            self._firsts.append(self._firsts[-1] + len(parsed))
+            values[self._firsts[-2] : self._firsts[-1]] = parsed
+        self.values = values[: self._firsts[-1]]
 
     def __len__(self) -> int:
         return len(self.values)
@@ -130,21 +133,22 @@ class Numbers:
             raise self.error(index, f"the entry {self.token(index)} must be {need}")
         return values
 
-    def logs(self, start: int, advice: str = "") -> np.ndarray:
-        """The logs of the tokens from `start` on, which must be potentials."""
+    def take_logs(self, start: int, advice: str = "") -> np.ndarray:
+        """Turn `values` from `start` on, which must be potentials, into their logs, in place."""
         values = self.values[start:]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logs = np.log(values)
-        for index, log in self._extreme_logs.items():
-            if index >= start:
-                logs[index - start] = log
-        if len(logs) and not logs.max() < math.inf:
-            index = start + int((~(logs < math.inf)).argmax())
+        known = {i - start: log for i, log in self._extreme_logs.items() if i >= start}
+        good = (values >= 0) & (values < math.inf)
+        good[list(known)] = np.isfinite(list(known.values()))
+        if not good.all():
+            index = start + int(good.argmin())
             entry, value = f"the entry {self.token(index)}", self.values[index]
             if np.signbit(value) and not np.isnan(value):
                 raise self.error(index, f"{entry} is negative, which no potential is{advice}")
             raise self.error(index, f"{entry} is not a finite number")
-        return logs
+        with np.errstate(divide="ignore"):
+            np.log(values, out=values)
+        values[list(known)] = list(known.values())
+        return values
 
     def _piece(self, number: int) -> bytes:
         return self._bytes[self._offsets[number] : self._offsets[number + 1]].translate(_ONE_LINE)
@@ -162,15 +166,12 @@ class Numbers:
         piece = self._piece(number)
         starts, ends = _bounds(piece)
         characters = np.frombuffer(piece, np.uint8)
-        # Tables of 0 and 1 have the most tokens a byte, and one digit needs no parser.
-        values = characters[starts] - 48.0
-        longer = (ends - starts > 1) | (values < 0) | (values > 9)
-        if not longer.any():
+        values, settled = short_decimals(characters, starts, ends)
+        if settled.all():
             return values
-        rest = characters.copy()
-        rest[starts[~longer]] = 32
+        rest = np.flatnonzero(~settled)
         try:
-            values[longer] = _floats(rest.tobytes().decode())
+            values[rest] = _floats(_only(characters, starts[rest], ends[rest]))
         except ValueError:
             offset = self._offsets[number]
             for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
@@ -180,7 +181,7 @@ class Numbers:
             raise
 
         # 1e-400 is not zero: reading it as zero would forbid what the file allows.
-        extreme = longer & ((abs(values) < _SMALLEST) | np.isinf(values))
+        extreme = ~settled & ((abs(values) < _SMALLEST) | np.isinf(values))
         if extreme.any():
             extreme &= np.logical_or.reduceat((characters > 48) & (characters < 58), starts)
             for index in np.flatnonzero(extreme).tolist():
@@ -195,6 +196,14 @@ def _bounds(piece: bytes) -> tuple[np.ndarray, np.ndarray]:
     ink[1:-1] = np.frombuffer(piece, np.uint8) != 32
     changes = np.flatnonzero(ink[1:] != ink[:-1])
     return changes[0::2], changes[1::2]
+
+
+def _only(characters: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> str:
+    """These tokens alone, each with the space after it."""
+    edges = np.zeros(len(characters) + 2, np.int8)
+    edges[starts] = 1
+    edges[ends + 1] -= 1
+    return characters[np.cumsum(edges[:-2], dtype=np.int8).view(bool)].tobytes().decode()
 
 
 def _floats(line: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A model from factors laid end to end, as every table format lists them."""
+"""Factors laid end to end, as every table format lists them: checked, and grouped by shape."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,15 +9,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tcbo_torch._files.errors import FileError
 from tcbo_torch._files.limits import Limits, amount
-from tcbo_torch._model.assemble import Factors, assemble
+from tcbo_torch._model.assemble import Factors
 from tcbo_torch._model.graph import distinct_rows
-from tcbo_torch._model.model import Model, Names
 
 # Makes the error for a cause found at the variable or factor of this number.
 Blame = Callable[[int, str], FileError]
 
 # Arrays have a bounded number of axes. Only one-state variables make a scope much longer.
 _MOST_AXES = 24
+# Entries copied at a time: few enough to stay in the cache.
+_BLOCK = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -72,22 +73,43 @@ def table_sizes(states: np.ndarray, scopes: Scopes, limits: Limits, blame: Blame
     return sizes.astype(np.int64)
 
 
-def table_model(
-    states: np.ndarray,
-    scopes: Scopes,
-    scores: np.ndarray,
-    starts: np.ndarray,
-    names: Names | None = None,
-) -> Model:
+def by_shape(
+    states: np.ndarray, scopes: Scopes, scores: np.ndarray, starts: np.ndarray
+) -> list[Factors]:
     """Factor f's checked table is `scores` from `starts[f]` on, its last variable fastest."""
     parts = []
     for factors, rows in _shortened(states, scopes).by_arity():
-        for alike in _classes(distinct_rows(states[rows])[1]):
-            shape = states[rows[alike[0]]]
-            tables = sliding_window_view(scores, int(shape.prod()))[starts[factors[alike]]]
-            shaped = torch.from_numpy(tables.reshape(len(alike), *shape))
-            parts.append(Factors(rows[alike], shaped, factors[alike]))
-    return assemble(states, parts, names=names)
+        # Sorting and summing as the tables are copied spares `assemble` several more copies.
+        orders = np.argsort(rows, axis=1)
+        ascending = np.take_along_axis(rows, orders, axis=1)
+        for alike in _classes(distinct_rows(states[ascending])[1]):
+            shape = states[ascending[alike[0]]]
+            firsts, numbers = distinct_rows(ascending[alike])
+            first = alike[firsts[numbers]]
+            kept, again = alike[first == alike], alike[first != alike]
+            summed = _gathered(scores, starts[factors[kept]], shape, orders[kept])
+            if len(again):
+                more = _gathered(scores, starts[factors[again]], shape, orders[again])
+                np.add.at(summed, np.searchsorted(kept, first[first != alike]), more)
+            parts.append(Factors(ascending[kept], torch.from_numpy(summed), factors[kept]))
+    return parts
+
+
+def _gathered(
+    scores: np.ndarray, starts: np.ndarray, shape: np.ndarray, orders: np.ndarray
+) -> np.ndarray:
+    """[F, *shape]: the tables at `starts`, each with its axes taken in its row of `orders`."""
+    gathered = np.empty((len(starts), *shape))
+    windows = sliding_window_view(scores, int(shape.prod()))
+    step = _BLOCK // windows.shape[1] + 1
+    for same in _classes(distinct_rows(orders)[1]):
+        order = orders[same[0]]
+        listed_shape = shape[np.argsort(order)]
+        for first in range(0, len(same), step):
+            block = same[first : first + step]
+            listed = windows[starts[block]].reshape(len(block), *listed_shape)
+            gathered[block] = listed.transpose(0, *(order + 1))
+    return gathered
 
 
 def _shortened(states: np.ndarray, scopes: Scopes) -> Scopes:

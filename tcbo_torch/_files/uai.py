@@ -10,11 +10,18 @@ from tcbo_torch._files import tables
 from tcbo_torch._files.errors import FileError, option, quoted
 from tcbo_torch._files.limits import Limits
 from tcbo_torch._files.numbers import Numbers, without_comments
+from tcbo_torch._model.assemble import Factors, assemble
 from tcbo_torch._model.model import Model
 
 
 def parse_uai(path: str | PathLike[str], text: str, limits: Limits, *, logs: bool) -> Model:
-    text = without_comments(text)
+    # Two steps, so that the tokens are freed before the model makes its own copy of the tables.
+    return assemble(*_factors(path, without_comments(text), limits, logs))
+
+
+def _factors(
+    path: str | PathLike[str], text: str, limits: Limits, logs: bool
+) -> tuple[np.ndarray, list[Factors]]:
     header = re.search(r"\S+", text)
     if not header or header[0].upper() not in ("MARKOV", "BAYES"):
         found = quoted(header[0]) if header else "nothing"
@@ -35,8 +42,8 @@ def parse_uai(path: str | PathLike[str], text: str, limits: Limits, *, logs: boo
     _check_counts(numbers, counts, sizes)
     numbers.require_end(end + (sizes + 1).sum(), "the last table")
     advice = f"; if the entries are logs, pass {option('format', 'lg')}"
-    scores = numbers.scores(end) if logs else numbers.logs(end, advice)
-    return tables.table_model(states, scopes, scores, counts + 1 - end)
+    scores = numbers.scores(end) if logs else numbers.take_logs(end, advice)
+    return states, tables.by_shape(states, scopes, scores, counts + 1 - end)
 
 
 def _scopes(numbers: Numbers, variables: int) -> tuple[np.ndarray, tables.Scopes, int]:
@@ -44,11 +51,12 @@ def _scopes(numbers: Numbers, variables: int) -> tuple[np.ndarray, tables.Scopes
     count = numbers.integer(1 + variables, "the number of factors")
     # Each length says where the next one stands, so this walk alone is a loop over factors.
     values, walked, place = numbers.values.data, array("q"), 2 + variables
+    end, longest = len(values), float(variables)
     for _ in range(count):
-        if place >= len(values) or not 0 <= values[place] <= variables:
+        if place >= end or not 0.0 <= (length := values[place]) <= longest:
             break
         walked.append(place)
-        place += int(values[place]) + 1
+        place += int(length) + 1
     heads = np.array(walked, np.int64)
     arities = numbers.integers(heads, "the length of a scope")
     places = tables.runs(heads + 1, np.minimum(arities, len(numbers) - heads - 1))
