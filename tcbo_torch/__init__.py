@@ -5,16 +5,24 @@ from tcbo_torch._files.write import write, write_result
 from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import Potts, TruncatedLinear, TruncatedQuadratic
+from tcbo_torch._solve.result import Result
+from tcbo_torch._solve.solve import solve
+from tcbo_torch._solve.state import State
+from tcbo_torch._solve.status import Status
 
 __all__ = [
     "Model",
     "Potts",
+    "Result",
+    "State",
+    "Status",
     "TruncatedLinear",
     "TruncatedQuadratic",
     "factor_graph",
     "ising",
     "pairwise",
     "read",
+    "solve",
     "spin_glass",
     "write",
     "write_result",

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -136,7 +136,7 @@ def check_scopes(scopes: np.ndarray, variables: int, name: str) -> None:
         )
 
 
-def common_batch(named: dict[str, Sequence[int]]) -> tuple[int, ...]:
+def common_batch(named: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*{tuple(shape) for shape in named.values()})
     except ValueError:

@@ -1,0 +1,1 @@
+"""The `torch` back end: the readable reference, on any device."""

@@ -1,0 +1,52 @@
+"""Run a schedule with ordinary torch operations."""
+
+import numpy as np
+import torch
+from einops import rearrange
+from torch import Tensor
+
+from tcbo_torch._backends.reference.decode import decode
+from tcbo_torch._backends.reference.sweep import iterate, iterate_with_beliefs
+from tcbo_torch._backends.reference.tables import on, potentials
+from tcbo_torch._backends.runner import Reading, working_dtype
+from tcbo_torch._model.model import CONSTANT, Model
+from tcbo_torch._schedule.schedule import Schedule
+
+
+class TorchRunner:
+    def __init__(
+        self, model: Model, schedule: Schedule, temperature: float, messages: Tensor | None
+    ) -> None:
+        self._model, self._schedule, self._temperature = model, schedule, temperature
+        self._own = potentials(model, schedule.regions)
+        self._constant = model._part(CONSTANT).double().expand(model._batch).reshape(-1)
+        shape = schedule.regions.message_starts[-1], model._count
+        self._messages = self._own.new_zeros(shape, dtype=working_dtype(model))
+        if messages is not None:
+            self._messages.copy_(rearrange(messages, "batch entry -> entry batch"))
+
+    def run(self, models: np.ndarray, iterations: int) -> Reading:
+        model, schedule, temperature = self._model, self._schedule, self._temperature
+        chosen = on(model.device, models)
+        exact, messages = self._own[:, chosen], self._messages[:, chosen]
+        own = exact.to(messages.dtype)
+        bounds = [iterate(schedule, own, messages, temperature) for _ in range(iterations - 1)]
+        wide = messages.double()
+        bound, beliefs = iterate_with_beliefs(schedule, exact, wide, temperature)
+        if wide is not messages:
+            iterate(schedule, own, messages, temperature)
+        self._messages[:, chosen] = messages
+
+        assignment = rearrange(decode(schedule, exact, wide), "n batch -> batch n").contiguous()
+        every = assignment.new_zeros((model._count, model.num_variables))
+        every[chosen] = assignment
+        score = model._score(every.view(*model._batch, model.num_variables)).reshape(-1)
+        return Reading(
+            torch.stack([*bounds, bound], 1) + self._constant[chosen, None],
+            assignment,
+            score[chosen],
+            rearrange(beliefs, "n k batch -> batch n k").to(model.dtype).contiguous(),
+        )
+
+    def messages(self) -> Tensor:
+        return rearrange(self._messages, "entry batch -> batch entry")

@@ -1,0 +1,48 @@
+"""What the solve loop asks of a back end."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcbo_torch._model.model import Model
+
+
+class Reading(NamedTuple):
+    """What a round of iterations reached, for the models that ran, on the model's device.
+
+    The round's last iteration is run a second time in float64, from the caller's scores, on a copy
+    of the messages. The last bound and all else here come from that copy, so rounding in the
+    iterations cannot put them on the wrong side, and reading does not change what follows.
+
+    Attributes:
+        bounds: [models, iterations], float64.
+        assignment: [models, N], int64.
+        score: [models], float64.
+        beliefs: [models, N, K], in the model's type.
+        residual: [models], how far from a fixed point a method is whose bound need not fall.
+    """
+
+    bounds: Tensor
+    assignment: Tensor
+    score: Tensor
+    beliefs: Tensor
+    residual: Tensor | None = None
+
+
+class Runner(Protocol):
+    """The messages of a flattened batch. Made from (model, schedule, temperature, messages)."""
+
+    def run(self, models: np.ndarray, iterations: int) -> Reading:
+        """Advance these models, whose numbers ascend, by at least one iteration."""
+
+    def messages(self) -> Tensor:
+        """[all models, entries], laid out by `Regions.message_starts`."""
+
+
+def working_dtype(model: Model) -> torch.dtype:
+    """The model's type, unless sums of its scores could overflow it."""
+    profiles = [group.profile for group in model._graph.groups if group.profile is not None]
+    unit = max([1.0, *(float(np.abs(profile).max()) for profile in profiles)])
+    return torch.float64 if model._magnitude * unit > 1e30 else model.dtype

@@ -1,0 +1,101 @@
+"""Regions and links as index arrays: where every table and message of a solve lies."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tcbo_torch._model.graph import Graph, digest
+from tcbo_torch._regions.indexing import group_by, starts_of
+from tcbo_torch._regions.projections import Projections, project
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """A region graph on a model's graph, without counting numbers.
+
+    A region's table is its own terms, plus the messages from its parents, minus those to its
+    children. A message is a table on the link's child. Where it is -inf it marks a state that no
+    feasible assignment has, and counts as -inf at both ends.
+
+    Attributes:
+        scopes: [R, width], each row ascending and padded with -1.
+        parent, child: [L]. A child's variables are among its parent's; no link stands twice.
+        homes: [N + F], the region that holds each term: the unary tables, then the factors.
+        plain: whether this is `factor_regions`.
+    """
+
+    graph: Graph
+    scopes: np.ndarray
+    parent: np.ndarray
+    child: np.ndarray
+    homes: np.ndarray
+    plain: bool = False
+
+    def __len__(self) -> int:
+        return len(self.scopes)
+
+    @cached_property
+    def key(self) -> str:
+        if self.plain:
+            return self.graph.key
+        return digest(self.graph.key, self.scopes, self.parent, self.child, self.homes)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """[R]: the entries of each table."""
+        return np.append(self.graph.states, 1)[self.scopes].prod(1)
+
+    @cached_property
+    def table_starts(self) -> np.ndarray:
+        return starts_of(self.sizes)
+
+    @cached_property
+    def message_starts(self) -> np.ndarray:
+        return starts_of(self.sizes[self.child])
+
+    @cached_property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ragged, by region: l for each link l from a parent, then L + l for each to a child."""
+        return group_by(np.concatenate([self.child, self.parent]), len(self))
+
+    @cached_property
+    def holders(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ragged, by variable: its places in the flattened `scopes`."""
+        places = np.flatnonzero(self.scopes >= 0)
+        starts, items = group_by(self.scopes.ravel()[places], len(self.graph.states))
+        return starts, places[items]
+
+    @cached_property
+    def link_maps(self) -> Projections:
+        """From each link's parent onto its child."""
+        return project(self.graph.states, self.scopes[self.parent], self.scopes[self.child])
+
+    @cached_property
+    def term_maps(self) -> Projections:
+        """From each term's home onto the term."""
+        return project(self.graph.states, self.scopes[self.homes], term_scopes(self.graph))
+
+    def coverage(self, counting: np.ndarray) -> np.ndarray:
+        """[N]: the sum of the counting numbers of the regions that hold each variable."""
+        region, axis = np.nonzero(self.scopes >= 0)
+        return np.bincount(self.scopes[region, axis], counting[region], len(self.graph.states))
+
+
+def term_scopes(graph: Graph) -> np.ndarray:
+    """[N + F, arity]: each variable alone, then each factor's scope, padded with -1."""
+    singles = np.full((len(graph.states), graph.arity), -1, np.int32)
+    singles[:, 0] = np.arange(len(singles))
+    return np.concatenate([singles, graph.scopes()])
+
+
+def factor_regions(graph: Graph) -> Regions:
+    """Region i is variable i and region N + f is factor f, linked to each of its variables.
+
+    The links are numbered factor by factor, and within a factor by ascending variable.
+    """
+    scopes, variables = term_scopes(graph), len(graph.states)
+    present = scopes[variables:] >= 0
+    every = np.arange(len(scopes), dtype=np.int32)
+    parent = np.broadcast_to(every[variables:, None], present.shape)[present]
+    return Regions(graph, scopes, parent, scopes[variables:][present], every, plain=True)

@@ -1,0 +1,53 @@
+"""The order in which an assignment is read from the tables.
+
+Each variable in turn takes the state that is best for the sum, over the regions that hold it, of
+the largest entry that agrees with the variables fixed so far. Ties would break that unless the
+fixed part grows in one piece, region by region, so the order follows the links.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tcbo_torch._regions.indexing import connected_order, group_by, inverse, levels_of
+from tcbo_torch._regions.regions import Regions
+
+
+class Decoding(NamedTuple):
+    """`order` is [N]. No two variables of a level share a region."""
+
+    order: np.ndarray
+    level_starts: np.ndarray
+
+
+def plan_decoding(regions: Regions, wish: np.ndarray | None) -> Decoding:
+    variables = len(regions.graph.states)
+    order = _connected(regions, np.arange(variables) if wish is None else wish)
+    if regions.plain:
+        variable, holder = regions.child, regions.parent
+    else:
+        holder, axis = np.nonzero(regions.scopes >= 0)
+        variable = regions.scopes[holder, axis]
+    starts, items = group_by(inverse(order)[variable], variables)
+    level, _ = levels_of(starts, holder[items], regions.homes[order], len(regions))
+    level_starts, by_level = group_by(level, int(level.max()) + 1)
+    return Decoding(order[by_level].astype(np.int32), level_starts)
+
+
+def _connected(regions: Regions, wish: np.ndarray) -> np.ndarray:
+    place = np.append(inverse(wish), np.int32(-1))[regions.scopes]
+    latest = np.maximum.reduce(tuple(place.T))
+    is_child = np.zeros(len(regions), bool)
+    is_child[regions.child] = True
+    if regions.plain and regions.graph.arity == 2:
+        follows = np.zeros(len(wish), bool)
+        follows[latest[len(wish) :]] = True
+        if follows[1:].all():
+            return wish
+    by_latest = group_by(2 * latest + is_child, 2 * len(wish))[1]
+    starts, ends = regions.ends
+    others = np.concatenate([regions.parent, regions.child])[ends]
+    named = regions.scopes[connected_order(starts, others, by_latest)].ravel()
+    named = named[named >= 0]
+    starts, mentions = group_by(named, len(wish))
+    return named[np.sort(mentions[starts[:-1]])]

@@ -1,0 +1,85 @@
+"""What a method is: a sequence of steps on a region graph."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tcbo_torch._regions.regions import Regions
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a method builds its steps from.
+
+    Attributes:
+        counting: [R], the caller's counting numbers, or None for the method's own.
+        cold: whether the temperature is 0.
+        rho: the caller's TRW-S weights, one number or one a factor.
+        order: the caller's order of the variables.
+    """
+
+    regions: Regions
+    counting: np.ndarray | None
+    cold: bool
+    rho: np.ndarray | None = None
+    order: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """One iteration. A step has a centre region, and moves on some of the centre's links.
+
+    1. Each move that takes empties the link's other end into the centre. From a parent it moves
+       the `smax` marginal, at T times the parent's `region_weight`. From a child it moves the
+       whole table.
+    2. The centre's table B is now its belief, at the temperature `t = T * weight`.
+    3. Each move gives its other end the `share` of `B - smax_t(B)`: to a parent as it is, to a
+       child as its `smax_t` marginal.
+
+    A region that was last taken from then adds nothing to the bound, so the bound is the sum of
+    `smax_t(B)` over the regions that were last touched as a centre.
+
+    Attributes:
+        centre, weight: [S].
+        step, link, takes, share: [M], the moves, in any order.
+        region_weight: [R].
+        guaranteed: whether the weights make the bound an upper bound at T > 0.
+        exact: whether the bound after an iteration is the true value.
+        order: the order in which to decode the variables, if not by number.
+    """
+
+    centre: np.ndarray
+    weight: np.ndarray
+    step: np.ndarray
+    link: np.ndarray
+    takes: np.ndarray
+    share: np.ndarray
+    region_weight: np.ndarray
+    guaranteed: bool = True
+    exact: bool = False
+    order: np.ndarray | None = None
+
+
+def covers(regions: Regions, counting: np.ndarray) -> bool:
+    """Whether the regions' entropies, so weighted, add up to at least the model's."""
+    return bool((regions.coverage(counting) >= 1 - 1e-12).all())
+
+
+def star_steps(
+    regions: Regions, counting: np.ndarray, centre: np.ndarray, step: np.ndarray, link: np.ndarray
+) -> Steps:
+    """Steps that each make a child agree with some of its parents, in proportion to `counting`."""
+    of_parent = counting[regions.parent[link]]
+    weight = counting[centre] + np.bincount(step, of_parent, len(centre))
+    # Where every number is 0 the update is a max, for which any split is right.
+    share = 1 / (1 + np.bincount(step, minlength=len(centre)))[step]
+    np.divide(of_parent, weight[step], out=share, where=weight[step] > 0)
+    takes = np.ones(len(link), bool)
+    return Steps(centre, weight, step, link, takes, share, counting, covers(regions, counting))
+
+
+def parents_in_order(regions: Regions) -> np.ndarray:
+    """The regions that have children; factors come in the order in which the caller gave them."""
+    if regions.plain:
+        return len(regions.graph.states) + regions.graph.given_order()
+    return np.unique(regions.parent)

@@ -1,0 +1,156 @@
+"""Run rounds of iterations, and stop each model when it is done."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcbo_torch._backends.runner import Reading, Runner
+from tcbo_torch._model.model import Model
+from tcbo_torch._solve.gap import settle
+from tcbo_torch._solve.progress import Progress
+from tcbo_torch._solve.status import Status
+
+# The iterations after which the first rounds end. They depend on nothing else, so a model stops
+# at the same place in any batch and on any machine.
+_FIRST_CHECKS = 1, 4, 12, 24, 40, 64
+# At T = 0 a bound can rest for a few iterations while messages are still travelling.
+_PATIENCE = 8
+
+
+@dataclass(frozen=True)
+class Rules:
+    """When to stop.
+
+    Attributes:
+        deadline: on the clock of `time.monotonic`.
+        heat: T times the schedule's `total_weight`; 0 at T = 0.
+        guaranteed: whether the bound is an upper bound.
+        exact: whether it is also a lower bound.
+    """
+
+    max_iter: int
+    tol: float
+    deadline: float | None
+    heat: float
+    guaranteed: bool
+    exact: bool
+
+
+class Record:
+    """The best that is known of each model of a flattened batch. Small arrays stay on the host."""
+
+    def __init__(self, model: Model, assignment: Tensor | None) -> None:
+        count, self.model = model._count, model
+        self.bound, self.gap = np.full(count, np.inf), np.full(count, np.inf)
+        self.score, self.lower = np.full(count, -np.inf), np.full(count, -np.inf)
+        self.status = np.full(count, int(Status.OUT_OF_ITERATIONS))
+        self.iterations = np.zeros(count, np.int64)
+        self.assignment = assignment
+        self.beliefs: Tensor | None = None
+        self._rounds: list[tuple[np.ndarray, Tensor]] = []
+        if assignment is not None:
+            shaped = assignment.view(*model._batch, model.num_variables)
+            self.score = model._score(shaped).reshape(-1).cpu().numpy()
+
+    def add(self, live: np.ndarray, reading: Reading, rules: Rules, keep: bool) -> np.ndarray:
+        """Enter a round; with `keep`, its assignments too. Returns where the gap is closed."""
+        score, device = reading.score.cpu().numpy(), self.model.device
+        whole = len(live) == len(self.bound)
+        if keep and self.assignment is None:
+            self.assignment, self.score = reading.assignment, score
+        elif keep and self.assignment is not None:
+            better = np.flatnonzero(score > self.score[live])
+            if len(better):
+                self.score[live[better]] = score[better]
+                rows, targets = (torch.from_numpy(x).to(device) for x in (better, live[better]))
+                self.assignment[targets] = reading.assignment[rows]
+        if whole or self.beliefs is None:
+            self.beliefs = reading.beliefs
+        else:
+            self.beliefs[torch.from_numpy(live).to(device)] = reading.beliefs
+
+        bound, lower = reading.bounds[:, -1].cpu().numpy(), self.score[live]
+        if rules.exact and rules.heat:
+            lower = np.maximum(lower, bound)
+        bound, self.gap[live], closed = settle(bound, lower, self.model._magnitude)
+        self.bound[live], self.lower[live] = bound, lower
+        self.iterations[live] += reading.bounds.shape[1]
+        self._rounds.append((live, reading.bounds))
+        return closed & rules.guaranteed
+
+    def history(self) -> Tensor:
+        """[models, iterations]. From a model's last iteration on, it is the final bound."""
+        device = self.model.device
+        final = torch.from_numpy(self.bound).to(device)
+        if len(self._rounds) == 1:
+            history = self._rounds[0][1]
+            history[:, -1] = final
+            return history
+        history, done = final[:, None].repeat(1, int(self.iterations.max(initial=0))), 0
+        for live, bounds in self._rounds:
+            rows = slice(None) if len(live) == len(final) else torch.from_numpy(live).to(device)
+            history[rows, done : done + bounds.shape[1]] = bounds
+            done += bounds.shape[1]
+        ends = torch.from_numpy(self.iterations - 1).to(device)
+        return history.scatter_(1, ends[:, None], final[:, None])
+
+
+def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress) -> None:
+    live, done, pace = np.arange(len(record.bound)), 0, 0.0
+    watched = rules.tol > 0 or rules.deadline is not None or progress.shown
+    while len(live) and done < rules.max_iter:
+        count = min(_round_length(done) if watched else rules.max_iter, rules.max_iter - done)
+        began, late = time.monotonic(), False
+        if rules.deadline is not None and pace * count > rules.deadline - began and done:
+            count, late = max(1, int((rules.deadline - began) / pace)), True
+        reading = runner.run(live, count)
+        done += count
+        now = time.monotonic()
+        pace = max(now - began, 1e-9) / count
+        if rules.deadline is not None:
+            late = now + (pace if late else 0) >= rules.deadline and done < rules.max_iter
+
+        # With tol = 0 rounds exist only to be watched, and watching must not change the answer.
+        ending = late or done == rules.max_iter
+        before = record.bound[live]
+        closed = record.add(live, reading, rules, keep=rules.tol > 0 or ending)
+        bound = record.bound[live]
+        status = np.full(len(live), Status.OUT_OF_TIME if late else Status.OUT_OF_ITERATIONS)
+        if reading.residual is None:
+            status[_converged(before, bound, count, rules)] = Status.CONVERGED
+        else:
+            status[reading.residual.cpu().numpy() < rules.tol] = Status.CONVERGED
+        status[closed] = Status.OPTIMAL
+        status[bound == -np.inf] = Status.INFEASIBLE
+        record.status[live] = status
+        if ending:
+            return
+        if rules.tol:
+            live = live[status == Status.OUT_OF_ITERATIONS]
+        if progress.shown:
+            text = f"iteration {done:,}, {len(live):,} open, mean bound {bound.mean():.8g}"
+            progress.update(max(done / rules.max_iter, 1 - len(live) / len(record.bound)), text)
+
+
+def _round_length(done: int) -> int:
+    for check in _FIRST_CHECKS:
+        if done < check:
+            return check - done
+    return min(max(32, done // 8), 512)
+
+
+def _converged(before: np.ndarray, after: np.ndarray, count: int, rules: Rules) -> np.ndarray:
+    """Judge a round of `count` iterations by the float64 bounds at its two ends.
+
+    At T > 0 a step lowers the bound by its temperature times the squared Hellinger distance between
+    the beliefs that it brings together. The fall of an iteration, over `heat`, is therefore the
+    mean squared disagreement of neighbours, and `tol` limits its root.
+    """
+    if not rules.tol or not (rules.heat or count >= _PATIENCE):
+        return np.zeros(len(after), bool)
+    after = np.where(np.isfinite(after), after, 0.0)
+    allowed = rules.tol**2 * rules.heat if rules.heat else rules.tol * abs(after)
+    return before - after <= allowed * count + 4e-16 * abs(after)

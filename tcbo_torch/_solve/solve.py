@@ -1,0 +1,143 @@
+"""Run one named algorithm on a batch of models."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcbo_torch._backends.runner import Runner
+from tcbo_torch._model import arguments
+from tcbo_torch._model.arguments import ArrayLike
+from tcbo_torch._model.model import Model
+from tcbo_torch._solve.beliefs import Beliefs
+from tcbo_torch._solve.loop import Record, Rules, run_rounds
+from tcbo_torch._solve.plan import Plan, plan_for
+from tcbo_torch._solve.progress import Progress
+from tcbo_torch._solve.result import Result
+from tcbo_torch._solve.state import State
+from tcbo_torch._solve.status import Status
+
+
+def solve(
+    model: Model,
+    method: str = "trws",
+    temperature: float = 0.0,
+    *,
+    regions: Any = None,
+    rho: ArrayLike | None = None,
+    max_iter: int = 1000,
+    tol: float | None = None,
+    time_limit: float | None = None,
+    state: State | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Lower a bound on the best score (T = 0) or on log Z (T = 1) by message passing.
+
+    Args:
+        model: one model or a batch. Each model stops on its own.
+        method: "trws", "heskes", "msd" (or "gbp") or "mplp". On factors and variables, only
+            TRW-S has a useful bound at T > 0.
+        temperature: T, which is 0 for the best assignment and 1 for marginals.
+        regions: the region graph; by default the factors and the variables.
+        rho: TRW-S's weights: one number, or one for each of `model.edges` or larger factors. They
+            must sum to at most 1 over a variable's earlier edges, and over its later ones.
+        max_iter: the most iterations to run.
+        tol: at T = 0, stop when the bound falls by less than this fraction in an iteration
+            (default 1e-9). At T > 0, stop when neighbouring beliefs disagree by less than this, in
+            root mean square (default 1e-6, or 1e-5 in float32). 0 runs exactly `max_iter`.
+        time_limit: seconds for the whole call. One iteration always runs.
+        state: `Result.state` of an earlier solve on the same graph, to start from.
+        backend: "auto", "torch", "numba" or "triton".
+        progress: whether to show progress; by default only on a terminal.
+        **options: the method's own options.
+    """
+    began = time.monotonic()
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a tcbo_torch.Model, not {type(model).__name__}")
+    temperature = _temperature(temperature)
+    max_iter = arguments.whole_number(max_iter, "max_iter", 1)
+    if tol is None:
+        tol = 1e-9 if not temperature else 1e-5 if model.dtype == torch.float32 else 1e-6
+    tol = arguments.non_negative(tol, "tol")
+    seconds = math.inf if time_limit is None else time_limit
+    seconds = arguments.non_negative(seconds, "time_limit", infinite=True)
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"state must be a Result.state, not {type(state).__name__}")
+
+    plan = plan_for(model, method, temperature, regions, {"rho": rho, **options})
+    rules = Rules(
+        max_iter,
+        tol,
+        deadline=began + seconds if seconds < math.inf else None,
+        heat=plan.heat,
+        guaranteed=plan.guaranteed,
+        exact=plan.exact,
+    )
+    return run_plan(model, plan, rules, state, backend, progress)
+
+
+def run_plan(
+    model: Model,
+    plan: Plan,
+    rules: Rules,
+    state: State | None = None,
+    backend: str = "auto",
+    progress: bool | None = False,
+) -> Result:
+    """`solve` with checked arguments."""
+    with torch.no_grad(), Progress(progress) as shown:
+        messages, best = state._resumed(model, plan.regions) if state else (None, None)
+        name, runner = plan.start(backend, model, messages)
+        record = Record(model, best)
+        run_rounds(runner, record, rules, shown)
+        return _result(record, runner, plan, name)
+
+
+def _temperature(given: Any) -> float:
+    temperature = arguments.non_negative(given, "temperature")
+    if temperature and not 1e-20 <= temperature <= 1e20:
+        raise ValueError(f"temperature must be 0, or from 1e-20 to 1e20, not {temperature}")
+    return temperature
+
+
+def _result(record: Record, runner: Runner, plan: Plan, backend: str) -> Result:
+    model, batch, device = record.model, record.model._batch, record.model.device
+    variables, states = model.num_variables, model._graph.most_states
+
+    def shaped(values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values.reshape(batch).copy()).to(device)
+
+    def export() -> tuple[Tensor, str]:
+        messages = runner.messages()
+        return messages.reshape(*batch, messages.shape[-1]), model._support()
+
+    assignment, beliefs = record.assignment, record.beliefs
+    if assignment is None or beliefs is None:  # an empty batch
+        assignment = torch.zeros(0, dtype=torch.int64, device=device)
+        beliefs = assignment.to(model.dtype)
+    assignment, history = assignment.view(*batch, variables), record.history()
+    if (infeasible := record.status == Status.INFEASIBLE).any():
+        beliefs[torch.from_numpy(infeasible).to(device)] = 0
+    state = State(plan.regions.key, export, assignment)
+    return Result(
+        bound=shaped(record.bound),
+        history=history.view(*batch, history.shape[-1]),
+        assignment=assignment,
+        score=shaped(record.score),
+        lower=shaped(record.lower),
+        gap=shaped(record.gap),
+        optimal=shaped(record.status == Status.OPTIMAL),
+        beliefs=beliefs.view(*batch, variables, states),
+        status=shaped(record.status),
+        iterations=shaped(record.iterations),
+        state=state,
+        backend=backend,
+        temperature=plan.temperature,
+        guaranteed=plan.guaranteed,
+        _beliefs=Beliefs(model, plan, state),
+    )
