@@ -18,6 +18,10 @@ def start(
         raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
     if backend == "auto":
         backend = "torch"
+    if backend == "numba" and model.device.type == "cpu":
+        from tcbo_torch._backends.cpu.runner import CpuRunner
+
+        return backend, CpuRunner(model, schedule, temperature, messages)
     if backend != "torch":
         raise ValueError(f"the {backend} back end cannot run a model on {model.device}")
     return backend, TorchRunner(model, schedule, temperature, messages)
