@@ -1,0 +1,1 @@
+"""Exact variable elimination: an order, a plan of table operations, and fused kernels."""
