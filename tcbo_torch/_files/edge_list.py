@@ -94,19 +94,23 @@ def parse_edges(
 def _after_titles(path: str | PathLike[str], text: str) -> tuple[int, list[str]]:
     """Where the numbers begin, and the fields of the last title or header row before them."""
     heading: list[str] = []
+    slip = None
     for line in re.finditer(r"[^\n]+", text):
-        fields = _FIELD.findall(line[0])
-        if fields and not _is_title(fields):
-            return line.start(), heading
-        heading = fields or heading
-    raise FileError(path, "no line is an edge: each must be `i j w`, three numbers")
-
-
-def _is_title(fields: list[str]) -> bool:
-    """A first edge with a slip in it must raise an error, and not pass for a title."""
-    numeric = [bool(_NUMBER.fullmatch(field)) for field in fields]
-    digits = sum(field.lstrip("+-.")[:1].isdigit() for field in fields)
-    return not (all(numeric[:2]) or (len(fields) == 3 and (sum(numeric) == 2 or digits == 3)))
+        if not (fields := _FIELD.findall(line[0])):
+            continue
+        numeric = [bool(_NUMBER.fullmatch(field)) for field in fields]
+        if all(numeric):
+            # No edge comes before an `n m` line.
+            return line.start() if slip is None or len(fields) == 2 else slip, heading
+        # A first edge with a slip in it must raise an error, and not pass for a title.
+        digits = sum(field.lstrip("+-.")[:1].isdigit() for field in fields)
+        if all(numeric[:2]) or (len(fields) == 3 and digits >= 2):
+            slip = line.start() if slip is None else slip
+        else:
+            heading, slip = fields, None
+    if slip is None:
+        raise FileError(path, "no line is an edge: each must be `i j w`, three numbers")
+    return slip, heading
 
 
 def _weight_column(heading: list[str]) -> int:
@@ -118,11 +122,13 @@ def _weight_column(heading: list[str]) -> int:
 def _spaced(path: str | PathLike[str], body: str, decimal: str | None) -> str:
     """`body` with spaces between the fields and points in the numbers."""
 
+    given = body
+
     def refuse(match: re.Match[str] | None, cause: str) -> None:
         if match:
-            line = body[body.rfind("\n", 0, match.start()) + 1 :].partition("\n")[0]
-            number = body.count("\n", 0, match.start()) + 1
-            raise FileError(path, f"{quoted(line.strip())} {cause}", number)
+            number = body.count("\n", 0, match.start())
+            line = given.split("\n", number + 1)[number]
+            raise FileError(path, f"{quoted(line.strip())} {cause}", number + 1)
 
     if ";" not in body and "|" not in body and _commas_separate(body):
         # Even pieces lie outside quotes.
@@ -161,13 +167,13 @@ def _rows(numbers: Numbers, limits: Limits) -> _Rows:
     firsts = np.flatnonzero(np.diff(lines, prepend=-1))
     widths = np.diff(firsts, append=len(lines))
     counted = int(widths[0] == 2)
-    size = numbers.integer(0, "the number of nodes", least=1) if counted else None
-    if size is not None and size > limits.max_variables:
-        raise numbers.error(0, limits.refusal("max_variables", f"{size:,} nodes"))
     firsts, widths = firsts[counted:], widths[counted:]
     if (wrong := widths != 3).any():
         cause = f"an edge is `i j w`, three numbers, but this line has {widths[wrong.argmax()]}"
         raise numbers.error(firsts[wrong.argmax()], cause)
+    size = numbers.integer(0, "the number of nodes", least=1) if counted else None
+    if size is not None and size > limits.max_variables:
+        raise numbers.error(0, limits.refusal("max_variables", f"{size:,} nodes"))
     if counted:
         edges = numbers.integer(1, "the number of edges")
         numbers.require(2 + 3 * edges, f"edge {len(firsts) + 1:,} of {edges:,}")

@@ -94,20 +94,20 @@ def _observes_nothing(path: Path) -> bool:
 def _cases(numbers: Numbers, tokens: np.ndarray) -> np.ndarray:
     """Where each case's count of observations stands."""
     count = numbers.integer(0, "the number of observed variables")
-    heads, place = [], 1
+    heads: list[int] = []
+    place = 1
     while len(heads) < count and place < len(tokens):
         heads.append(place)
         place += 1 + 2 * int(tokens[place])
     single = len(tokens) == 1 + 2 * count
     several = len(heads) == count > 0 and place == len(tokens)
-    if not single and several and count == 1:
-        return np.array(heads)
-
-    lines = numbers.lines()
-    line_starts = 1 + np.flatnonzero(np.diff(lines))
-    # "2 0 1 3 1" is two observations or two cases. It is cases only if each has its own line.
-    if several and (line_starts.tolist() == heads or not single):
-        return np.array(heads)
+    if several:
+        # The same tokens can be cases, or pairs with a right or a wrong count. The lines decide.
+        begun = set((1 + np.flatnonzero(np.diff(numbers.lines()))).tolist())
+        if begun == set(heads) or (
+            not single and (begun >= set(heads) or begun <= {1} or count == 1)
+        ):
+            return np.array(heads)
     if single:
         return np.zeros(1, np.int64)
     raise numbers.error(

@@ -11,7 +11,6 @@ import numpy as np
 from tcbo_torch._files.decimals import short_decimals
 from tcbo_torch._files.errors import FileError, quoted
 from tcbo_torch._files.limits import LARGEST_COUNT
-from tcbo_torch._model.arguments import LARGEST_SCORE
 
 # 1.#INF and #N/A are how Windows programs and spreadsheets write a failed number: no comments.
 _COMMENTS = {
@@ -120,19 +119,6 @@ class Numbers:
             )
         return values.astype(np.int64)
 
-    def scores(self, start: int) -> np.ndarray:
-        """The tokens from `start` on, which must be logs already."""
-        values = self.values[start:]
-        good = (abs(values) <= LARGEST_SCORE) | (values == -math.inf)
-        for index in self._extreme_logs:
-            if index >= start and np.isinf(self.values[index]):
-                good[index - start] = False
-        if not good.all():
-            index = start + int(good.argmin())
-            need = f"-inf or a number within {LARGEST_SCORE:.0e} of zero"
-            raise self.error(index, f"the entry {self.token(index)} must be {need}")
-        return values
-
     def take_logs(self, start: int, advice: str = "") -> np.ndarray:
         """Turn `values` from `start` on, which must be potentials, into their logs, in place."""
         values = self.values[start:]
@@ -186,7 +172,8 @@ class Numbers:
             extreme &= np.logical_or.reduceat((characters > 48) & (characters < 58), starts)
             for index in np.flatnonzero(extreme).tolist():
                 log = _exact_log(piece[starts[index] : ends[index]].decode())
-                self._extreme_logs[self._firsts[number] + index] = log
+                if log != -math.inf:
+                    self._extreme_logs[self._firsts[number] + index] = log
         return values
 
 

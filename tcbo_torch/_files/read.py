@@ -130,11 +130,11 @@ def _recognised(path: str | PathLike[str], text: str) -> str:
         raise FileError(
             path, f"this is named as evidence, not a model; see {option('evidence', 'F')}"
         )
-    if suffix in FORMATS and suffix not in _EDGE_LISTS:
-        return suffix
     # The number of factors, then the first one's number of variables, each alone on its line.
     if re.match(r"\d+[ \t]*\n\s*\d+[ \t]*\n", head):
         return "fg"
+    if suffix in FORMATS and suffix not in _EDGE_LISTS:
+        return suffix
     if looks_like_edges(head):
         raise FileError(
             path,

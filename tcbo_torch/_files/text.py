@@ -27,6 +27,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BLOCK = 1 << 20
+# Some locales' spreadsheets also begin a cell after a semicolon, whatever the quotes say.
+_FORMULA = re.compile(r"\A(?=[\t\r\n])|(?<![^;\t\r\n])(?=[ \"]*+[-+=@\uff0b\uff0d\uff1d\uff20])")
 
 
 def read_text(
@@ -74,10 +76,7 @@ def csv_cell(value: Any) -> Any:
 
     Numbers pass unchanged, so pass them as numbers: the text "-1" is a name, and is marked as one.
     """
-    risky = isinstance(value, str) and re.match(
-        r"[\t\r\n]|\s*[-+=@\uff0b\uff0d\uff1d\uff20]", value
-    )
-    return f"'{value}" if risky else value
+    return _FORMULA.sub("'", value) if isinstance(value, str) else value
 
 
 def plain_name(path: str | PathLike[str]) -> Path:

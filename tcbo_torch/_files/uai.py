@@ -1,5 +1,6 @@
 """The UAI competitions' model format, with potentials or, in a .LG file, their natural logs."""
 
+import math
 import re
 from array import array
 from os import PathLike
@@ -10,8 +11,12 @@ from tcbo_torch._files import tables
 from tcbo_torch._files.errors import FileError, option, quoted
 from tcbo_torch._files.limits import Limits
 from tcbo_torch._files.numbers import Numbers, without_comments
+from tcbo_torch._model.arguments import LARGEST_SCORE
 from tcbo_torch._model.assemble import Factors, assemble
 from tcbo_torch._model.model import Model
+
+# How a .LG file spells a forbidden entry, since toulbar2 cannot read "-inf". No score is as low.
+FORBIDDEN_LOG = -1e300
 
 
 def parse_uai(path: str | PathLike[str], text: str, limits: Limits, *, logs: bool) -> Model:
@@ -42,7 +47,7 @@ def _factors(
     _check_counts(numbers, counts, sizes)
     numbers.require_end(end + (sizes + 1).sum(), "the last table")
     advice = f"; if the entries are logs, pass {option('format', 'lg')}"
-    scores = numbers.scores(end) if logs else numbers.take_logs(end, advice)
+    scores = _given_logs(numbers, end) if logs else numbers.take_logs(end, advice)
     return states, tables.by_shape(states, scopes, scores, counts + 1 - end)
 
 
@@ -90,3 +95,14 @@ def _check_counts(numbers: Numbers, counts: np.ndarray, sizes: np.ndarray) -> No
         factor = int(cut.argmax())
         what = f"all {sizes[factor]:,} entries of factor {factor}"
         numbers.require(counts[factor] + sizes[factor] + 1, what)
+
+
+def _given_logs(numbers: Numbers, start: int) -> np.ndarray:
+    scores = numbers.values[start:]
+    scores[scores <= FORBIDDEN_LOG] = -math.inf
+    good = (scores <= LARGEST_SCORE) & ((scores >= -LARGEST_SCORE) | (scores == -math.inf))
+    if not good.all():
+        index = start + int(good.argmin())
+        need = f"-inf or a number within {LARGEST_SCORE:.0e} of zero"
+        raise numbers.error(index, f"the entry {numbers.token(index)} must be {need}")
+    return scores

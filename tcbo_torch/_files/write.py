@@ -7,17 +7,15 @@ import secrets
 from collections.abc import Iterable, Iterator
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from tcbo_torch._files.evidence import labels
 from tcbo_torch._files.text import COMPRESSIONS, plain_name
+from tcbo_torch._files.uai import FORBIDDEN_LOG
 from tcbo_torch._model.model import CONSTANT, UNARY, Model
-
-if TYPE_CHECKING:
-    from tcbo_torch._solve.result import Result
+from tcbo_torch._solve.result import Result
 
 TASKS = ("MAP", "PR", "MAR")
 _FORMATS = ("uai", "lg", "fg")
@@ -52,13 +50,13 @@ def write(model: Model, path: str | PathLike[str], format: str | None = None) ->
 
 
 def write_result(
-    model: Model, result: "Result", path: str | PathLike[str], task: str | None = None
+    model: Model, result: Result, path: str | PathLike[str], task: str | None = None
 ) -> None:
     """Save the result of solving `model` as the UAI competitions' solvers do.
 
     Args:
         model: the model that was solved. A batch is saved as a count and one line a case.
-        result: from temperature 0 for "MAP", and from temperature 1 for the others.
+        result: from temperature 1 for "PR" and "MAR".
         path: the file, which is replaced only once the new one is whole.
         task: "MAP" for the assignment, "PR" for the upper bound on log10 Z, or "MAR" for the
             marginals. By default the name's suffix.
@@ -68,10 +66,9 @@ def write_result(
     if result.assignment.shape != (*model.batch_shape, len(states)):
         shape = list(result.assignment.shape)
         raise ValueError(f"the result is not of this model: its assignment has shape {shape}")
-    if task != "MAP" and result.temperature != 1:
-        raise ValueError(
-            f"a {task} file needs a result at temperature 1, not {result.temperature:g}"
-        )
+    temperature = result.temperature
+    if task != "MAP" and temperature != 1:
+        raise ValueError(f"a {task} file needs a result at temperature 1, not {temperature:g}")
     if task == "MAP":
         rows = result.assignment.reshape(-1, len(states)).tolist()
         lines = [_spaced([len(states), *row]) for row in rows]
@@ -138,7 +135,8 @@ def _factors(model: Model) -> list[_Factor]:
 def _log_tables(model: Model) -> list[_Factor]:
     """The constant joins the first table, because other programs refuse an empty scope."""
     (scope, first), *rest = _factors(model)
-    return [(scope, first + _array(model._part(CONSTANT))), *rest]
+    factors = [(scope, first + _array(model._part(CONSTANT))), *rest]
+    return [(scope, np.maximum(table, FORBIDDEN_LOG)) for scope, table in factors]
 
 
 def _potentials(model: Model) -> list[_Factor]:
