@@ -6,8 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from tcbo_torch._model.graph import Graph, digest
+from tcbo_torch._regions.cache import Recent
 from tcbo_torch._regions.indexing import group_by, starts_of
 from tcbo_torch._regions.projections import Projections, project
+
+_recent = Recent(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,3 +102,14 @@ def factor_regions(graph: Graph) -> Regions:
     every = np.arange(len(scopes), dtype=np.int32)
     parent = np.broadcast_to(every[variables:, None], present.shape)[present]
     return Regions(graph, scopes, parent, scopes[variables:][present], every, plain=True)
+
+
+def default_regions(graph: Graph) -> Regions:
+    """`factor_regions`, kept for the next model with this graph."""
+    return _recent.get(full_key(graph), lambda: factor_regions(graph))
+
+
+def full_key(graph: Graph) -> tuple[object, ...]:
+    """`Graph.key`, with what else a schedule depends on: the grid and the factors' given order."""
+    ranks = digest(*(group.rank for group in graph.groups)) if len(graph.groups) > 1 else None
+    return graph.key, graph.grid, ranks

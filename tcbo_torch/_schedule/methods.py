@@ -1,13 +1,12 @@
 """The methods by name, and the schedules of the graphs that were solved last."""
 
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, TypeVar
 
-from tcbo_torch._model.graph import Graph, digest
-from tcbo_torch._regions.regions import Regions, factor_regions
+from tcbo_torch._model.graph import digest
+from tcbo_torch._regions.cache import Recent
+from tcbo_torch._regions.regions import default_regions, full_key
+from tcbo_torch._schedule.forest import exact_steps
 from tcbo_torch._schedule.heskes import heskes
 from tcbo_torch._schedule.mplp import mplp
 from tcbo_torch._schedule.msd import msd
@@ -15,33 +14,22 @@ from tcbo_torch._schedule.schedule import Schedule, compile_schedule
 from tcbo_torch._schedule.steps import Request, Steps
 from tcbo_torch._schedule.trws import trws
 
+__all__ = ["METHODS", "Method", "default_regions", "junction", "schedule_for"]
+
 Method = Callable[[Request], Steps]
 METHODS: dict[str, Method] = {"trws": trws, "heskes": heskes, "msd": msd, "gbp": msd, "mplp": mplp}
 
-_KEPT = 8
-_recent: OrderedDict[Any, Any] = OrderedDict()
-_lock = threading.Lock()
-_Built = TypeVar("_Built")
+_recent = Recent(8)
 
 
-def default_regions(graph: Graph) -> Regions:
-    return _remembered(graph.key, lambda: factor_regions(graph))
+def junction(request: Request) -> Steps:
+    """What every method does on a junction tree."""
+    steps = exact_steps(request.regions)
+    assert steps is not None
+    return steps
 
 
 def schedule_for(method: Method, request: Request) -> Schedule:
     options = digest(*(getattr(request, field.name) for field in fields(request)[1:]))
-    key = method, request.regions.key, options
-    return _remembered(key, lambda: compile_schedule(request.regions, method(request)))
-
-
-def _remembered(key: Any, build: Callable[[], _Built]) -> _Built:
-    with _lock:
-        if key in _recent:
-            _recent.move_to_end(key)
-            return _recent[key]
-    built = build()
-    with _lock:
-        _recent[key] = built
-        while len(_recent) > _KEPT:
-            _recent.popitem(last=False)
-    return built
+    key = method, request.regions.key, full_key(request.regions.graph), options
+    return _recent.get(key, lambda: compile_schedule(request.regions, method(request)))

@@ -8,32 +8,59 @@ of its own entropy that those leave over.
 
 import numpy as np
 
-from tcbo_torch._regions.indexing import inverse
-from tcbo_torch._regions.regions import Regions
+from tcbo_torch._regions.regions import Regions, default_regions
+from tcbo_torch._schedule.forest import exact_steps
+from tcbo_torch._schedule.ordering import Sides, automatic_order
+from tcbo_torch._schedule.region_scan import region_scan
 from tcbo_torch._schedule.steps import Request, Steps
+
+# The exact schedule passes through a region once for each link, and may read all its links each
+# time. Past this much work, and this many times that of a scan, the scan is used.
+_SMALL_WORK, _MOST_SCANS = 1 << 20, 64
 
 
 def trws(request: Request) -> Steps:
-    regions = request.regions
-    variables = len(regions.graph.states)
-    order = np.arange(variables) if request.order is None else request.order
-    variable, factor = regions.child, regions.parent - variables
-    place = inverse(order)[variable]
-    firsts = np.flatnonzero(np.diff(factor, prepend=-1))
-    has_earlier = place > np.minimum.reduceat(place, firsts)[factor]
-    has_later = place < np.maximum.reduceat(place, firsts)[factor]
+    regions, given = request.regions, request.order
+    counting = None if request.cold else request.counting
+    free = given is None and request.rho is None and counting is None
+    if regions.plain and counting is None:
+        if given is None and request.rho is not None:
+            given = np.arange(len(regions.graph.states))
+        steps = _scan(request, automatic_order(regions) if given is None else Sides(regions, given))
+        return steps if steps.exact or not free else _exact(regions) or steps
+    if free and (exact := _exact(regions)):
+        return exact
+    if given is None:
+        given = automatic_order(default_regions(regions.graph)).order
+    return region_scan(regions, given, counting, request.cold)
 
-    if request.rho is None:
-        chains = np.maximum(
-            np.bincount(variable[has_earlier], minlength=variables),
-            np.bincount(variable[has_later], minlength=variables),
-        )[variable]
-        rho = 1 / np.maximum.reduceat(chains, firsts)
+
+def _exact(regions: Regions) -> Steps | None:
+    if len(regions.parent) >= len(regions):
+        return None
+    degree = np.diff(regions.ends[0])
+    affordable = degree @ degree <= max(_SMALL_WORK, _MOST_SCANS * 2 * len(regions.parent))
+    return exact_steps(regions) if affordable else None
+
+
+def edge_weights(regions: Regions, sides: Sides, given: np.ndarray | None) -> np.ndarray:
+    """[F]: rho by factor number, which is the caller's if `given`."""
+    if given is not None:
+        return _checked(given, regions, {"earlier": sides.has_earlier, "later": sides.has_later})
+    chains = np.maximum(sides.earlier, sides.later)[regions.child]
+    return 1 / np.maximum.reduceat(chains, sides.firsts)
+
+
+def _scan(request: Request, sides: Sides) -> Steps:
+    regions, order, place = request.regions, sides.order, sides.place
+    variables, variable = len(order), regions.child
+    has_earlier, has_later = sides.has_earlier, sides.has_later
+    rho = edge_weights(regions, sides, request.rho)
+    if request.cold and request.rho is None:
         # A max needs no agreement between the two ends' shares, and larger ones converge sooner.
-        share = 1 / chains if request.cold else rho[factor]
+        share = 1 / np.maximum(sides.earlier, sides.later)[variable]
     else:
-        rho = _checked(request.rho, regions, {"earlier": has_earlier, "later": has_later})
-        share = rho[factor]
+        share = rho[regions.parent - variables]
 
     link = np.arange(len(variable), dtype=np.int32)
     return Steps(

@@ -1,5 +1,6 @@
 """Turn a method's name and options into something that the solve loop can run."""
 
+import inspect
 import warnings
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -10,12 +11,18 @@ from tcbo_torch._backends import choose
 from tcbo_torch._backends.reference.sweep import region_beliefs
 from tcbo_torch._backends.reference.tables import potentials
 from tcbo_torch._backends.runner import Runner
-from tcbo_torch._model import arguments
+from tcbo_torch._model.graph import Graph
 from tcbo_torch._model.model import Model
+from tcbo_torch._regions.region_graph import RegionGraph
 from tcbo_torch._regions.regions import Regions
-from tcbo_torch._schedule.methods import METHODS, default_regions, schedule_for
+from tcbo_torch._schedule.chains import scan_options
+from tcbo_torch._schedule.methods import METHODS, default_regions, junction, schedule_for
 from tcbo_torch._schedule.schedule import Schedule
 from tcbo_torch._schedule.steps import Request
+
+METHOD_NAMES = (*METHODS,)
+# Each option, and the methods that take it.
+OPTIONS = {"rho": ("trws",), "order": ("trws",), "chains": ("trws",)}
 
 
 class Plan(Protocol):
@@ -74,24 +81,58 @@ def plan_for(
     model: Model, method: Any, temperature: float, regions: Any, options: dict[str, Any]
 ) -> Plan:
     """An option that is None was not given."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    if regions is not None:
+    if not isinstance(method, str) or method not in METHOD_NAMES:
+        raise ValueError(f"method must be one of {', '.join(METHOD_NAMES)}, not {method!r}")
+    if regions is not None and not isinstance(regions, RegionGraph):
         raise TypeError(f"regions must be a region graph, not {type(regions).__name__}")
-    for name, value in options.items():
-        if name != "rho":
-            raise TypeError(f"solve has no option {name!r}")
-        if value is not None and method != "trws":
-            raise ValueError(f"rho is TRW-S's weight, and {method} has no use for it")
-    rho = options.get("rho")
-    if rho is not None:
-        rho = arguments.scores({"rho": rho})[0].detach().cpu().double().numpy()
-    request = Request(default_regions(model._graph), None, not temperature, rho)
-    plan = Scheduled(schedule_for(METHODS[method], request), temperature)
+    options = _applicable(method, options)
+    plan = _scheduled(model._graph, method, temperature, regions, options)
     if not plan.guaranteed:
-        warnings.warn(
+        _warn(
             "the counting numbers of some variable's regions sum to less than 1, "
-            "so the result's bound is not a guarantee",
-            stacklevel=3,
+            "so the result's bound is not a guarantee"
         )
     return plan
+
+
+def _applicable(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    for name, value in options.items():
+        if name not in OPTIONS:
+            raise TypeError(f"solve has no option {name!r}")
+        if value is not None and method not in OPTIONS[name]:
+            users = " and ".join(OPTIONS[name])
+            raise ValueError(f"{name} is an option of {users}, and {method} has no use for it")
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _scheduled(
+    graph: Graph,
+    method: str,
+    temperature: float,
+    given: RegionGraph | None,
+    options: dict[str, Any],
+) -> Scheduled:
+    regions, counting = (default_regions(graph), None) if given is None else given._on(graph)
+    if given is not None and given._junction:
+        if options:
+            raise ValueError(f"a junction tree is solved exactly, with no use for {[*options][0]}")
+        return Scheduled(schedule_for(junction, Request(regions, None, False)), temperature)
+    chosen = given is not None and given._chosen
+    if method == "mplp" and chosen and temperature:
+        raise ValueError("mplp counts stars, so it cannot keep to given counting numbers at T > 0")
+    if method in ("trws", "mplp") and not (chosen and temperature):
+        counting = None
+    if (not regions.plain or counting is not None) and (clash := {"rho", "chains"} & {*options}):
+        raise ValueError(
+            f"{clash.pop()} is for the default regions; on others the counting numbers are the weights"
+        )
+    request = Request(regions, counting, not temperature, *scan_options(graph, options))
+    return Scheduled(schedule_for(METHODS[method], request), temperature)
+
+
+def _warn(message: str) -> None:
+    """Warn at the line that called the library."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("tcbo_torch", "torch"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,104 @@
+"""The order in which TRW-S scans the variables and the regions.
+
+News travels the length of a monotonic chain in one scan, so a good order has few, long chains.
+"""
+
+import numpy as np
+
+from tcbo_torch._jit import compiled
+from tcbo_torch._regions.clusters import depths
+from tcbo_torch._regions.indexing import group_by, inverse, starts_of
+from tcbo_torch._regions.regions import Regions
+from tcbo_torch._regions.sets import normalised
+
+# With this many links to a chain, the variables' own order is not worth a search.
+_LONG_CHAIN = 16
+
+
+class Sides:
+    """What an order of the variables makes of the links of factors and variables.
+
+    Attributes:
+        place, has_earlier, has_later: [L], about each link's variable within its factor.
+        firsts: [F], each factor's first link.
+        earlier, later: [N], how many of a variable's factors have such a variable.
+    """
+
+    def __init__(self, regions: Regions, order: np.ndarray) -> None:
+        variables = len(order)
+        variable, factor = regions.child, regions.parent - variables
+        self.order, self.place = order, inverse(order)[variable]
+        self.firsts = np.flatnonzero(np.diff(factor, prepend=-1))
+        self.has_earlier = self.place > np.minimum.reduceat(self.place, self.firsts)[factor]
+        self.has_later = self.place < np.maximum.reduceat(self.place, self.firsts)[factor]
+        self.earlier = np.bincount(variable[self.has_earlier], minlength=variables)
+        self.later = np.bincount(variable[self.has_later], minlength=variables)
+
+    @property
+    def chains(self) -> int:
+        return int(np.maximum(self.later - self.earlier, 0).sum())
+
+
+def automatic_order(regions: Regions) -> Sides:
+    """The variables by number, unless Cuthill and McKee's order at least halves the chains."""
+    given = Sides(regions, np.arange(len(regions.graph.states)))
+    if regions.graph.grid or given.chains * _LONG_CHAIN <= len(regions.parent):
+        return given
+    found = Sides(regions, _cuthill_mckee(regions))
+    return found if 2 * found.chains <= given.chains else given
+
+
+def _cuthill_mckee(regions: Regions) -> np.ndarray:
+    starts, ends = regions.ends
+    others = np.concatenate([regions.parent, regions.child])[ends].astype(np.int32)
+    degree, variables = np.diff(starts), len(regions.graph.states)
+    seeds = np.argsort(degree[:variables], kind="stable")
+    # The second search starts where the first ended, which is at a far end of each component.
+    for _ in range(2):
+        queue = np.empty(len(regions), np.int32)
+        _breadth_first(starts, others, seeds.astype(np.int32), np.zeros(len(regions), bool), queue)
+        order = queue[queue < variables]
+        seeds = order[::-1]
+    return order
+
+
+@compiled
+def _breadth_first(
+    starts: np.ndarray, others: np.ndarray, seeds: np.ndarray, seen: np.ndarray, queue: np.ndarray
+) -> None:
+    head = tail = 0
+    for seed in seeds:
+        if not seen[seed]:
+            seen[seed], queue[tail] = True, seed
+            tail += 1
+        while head < tail:
+            for index in range(starts[queue[head]], starts[queue[head] + 1]):
+                if not seen[others[index]]:
+                    seen[others[index]], queue[tail] = True, others[index]
+                    tail += 1
+            head += 1
+
+
+def region_order(regions: Regions, order: np.ndarray) -> np.ndarray:
+    """Top regions by their earliest variables in `order`; a child after half of its parents."""
+    depth = depths(len(regions), regions.parent, regions.child)
+    tops = np.flatnonzero(depth == 0)
+    places = normalised(np.append(inverse(order), -1)[regions.scopes[tops]])
+    rank = np.zeros(len(regions), np.int64)
+    rank[tops] = inverse(np.lexsort(places.T[::-1]))
+    for layer in range(1, depth.max() + 1):
+        link = np.flatnonzero(depth[regions.child] == layer)
+        child, above = regions.child[link], rank[regions.parent[link]]
+        above = np.sort(child * np.int64(len(tops)) + above) % len(tops)
+        counts = np.bincount(child)
+        present = np.flatnonzero(counts)
+        rank[present] = above[starts_of(counts)[present] + (counts[present] - 1) // 2]
+    return np.argsort(rank * (depth.max() + 1) + depth, kind="stable")
+
+
+def by_first_mention(regions: Regions, sequence: np.ndarray) -> np.ndarray:
+    """The variables in the order in which a sequence of regions first names them."""
+    named = regions.scopes[sequence].ravel()
+    named = named[named >= 0]
+    starts, mentions = group_by(named, len(regions.graph.states))
+    return named[np.sort(mentions[starts[:-1]])]
