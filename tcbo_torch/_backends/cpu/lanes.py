@@ -1,0 +1,284 @@
+"""Explicit SIMD vectors for Numba, so that speed does not hang on the auto-vectoriser.
+
+LLVM maps a vector onto AVX2, AVX-512 or NEON registers. A kernel takes `lanes(width)` as an
+argument, and is compiled once for each width and floating type; width 1 gives scalar code.
+
+    rows = rows_of(array, lanes)    # rows[i] is array.flat[i * width : (i + 1) * width]
+    rows = windows(array, lanes)    # rows[i] is array.flat[i : i + width]
+    rows + 3                        # the same, three rows on
+    rows[i] = maximum(rows[j] * 0.5 - x, 0.0)
+
+Vectors have `+ - * /`, `abs` and comparisons, and numbers mix with them. A store converts to the
+array's type. Nothing checks a bound, and arrays must be contiguous and outlive their rows.
+"""
+
+import hashlib
+import operator
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from tcbo_torch._jit import compiled
+
+_SHARED = "lanes.py", "softmax.py", "team.py"
+_SOURCES = b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED)
+_VERSION = hashlib.sha256(_SOURCES).hexdigest()[:10]
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled`, for a function that uses vectors."""
+    return compiled(function, _VERSION)
+
+
+def lanes(width: int) -> tuple[int, ...]:
+    """A value whose type tells Numba the width."""
+    return (0,) * width
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Vector({dtype}, {width})")
+
+
+class Mask(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Mask({width})")
+
+
+class Rows(types.Type):
+    """A pointer whose items are vectors, `stride` numbers apart; with no `width`, numbers."""
+
+    def __init__(self, dtype: Any, width: int | None, stride: int) -> None:
+        self.dtype, self.width, self.stride = dtype, width, stride
+        self.item = Vector(dtype, width) if width else dtype
+        super().__init__(f"Rows({dtype}, {width}, {stride})")
+
+
+def _represent(numba_type: Any, llvm_type: Callable[[Any, Any], Any]) -> None:
+    @register_model(numba_type)
+    class Model(models.PrimitiveModel):
+        def __init__(self, manager: Any, kind: Any) -> None:
+            super().__init__(manager, kind, llvm_type(manager, kind))
+
+
+_represent(Vector, lambda m, t: ir.VectorType(m.lookup(t.dtype).get_value_type(), t.width))
+_represent(Mask, lambda m, t: ir.VectorType(ir.IntType(1), t.width))
+_represent(Rows, lambda m, t: m.lookup(t.dtype).get_data_type().as_pointer())
+
+
+def _shuffle(builder: Any, value: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), len(picks))(picks))
+
+
+def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    """A number or a vector as the vector type `wanted`."""
+    if not isinstance(wanted, Vector):
+        return context.cast(builder, value, given, wanted)
+    target = context.get_value_type(wanted)
+    if isinstance(given, Vector):
+        if given == wanted:
+            return value
+        widen = given.dtype.bitwidth < wanted.dtype.bitwidth
+        return (builder.fpext if widen else builder.fptrunc)(value, target)
+    number = context.cast(builder, value, given, wanted.dtype)
+    first = builder.insert_element(target(ir.Undefined), number, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * wanted.width)
+
+
+def _common(*given: Any) -> Vector | None:
+    """The widest of the vectors among `given`, if the rest are numbers."""
+    vectors = [kind for kind in given if isinstance(kind, Vector)]
+    if len({v.width for v in vectors}) == 1 and all(
+        isinstance(kind, Vector | types.Number) for kind in given
+    ):
+        return max(vectors, key=lambda vector: vector.dtype.bitwidth)
+    return None
+
+
+def _lowered(emit: Callable[..., Any], skip: int = 0) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kinds = signature.args[skip:]
+        pairs = zip(values[skip:], kinds, strict=True)
+        return emit(
+            builder, *values[:skip], *(_as(context, builder, *x, _common(*kinds)) for x in pairs)
+        )
+
+    return lower
+
+
+def elementwise(emit: Callable[..., Any], *given: Any) -> Any:
+    """The body of an intrinsic that applies `emit(builder, *vectors)`."""
+    vector = _common(*given)
+    return vector and (vector(*given), _lowered(emit))
+
+
+def call(builder: Any, name: str, *values: Any) -> Any:
+    """An LLVM intrinsic on vectors of one type."""
+    kind = values[0].type
+    full = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    signature = ir.FunctionType(kind, [kind] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full), values)
+
+
+def _operator(function: Any, emit: Callable[..., Any], compares: bool = False) -> None:
+    def result(a: Any, b: Any) -> Any:
+        vector = _common(a, b)
+        return Mask(vector.width) if vector and compares else vector
+
+    type_callable(function)(lambda _: result)
+    for kinds in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+        lower_builtin(function, *kinds)(_lowered(emit))
+
+
+for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
+    for _prefix in "", "i":
+        _operator(getattr(operator, _prefix + _name), getattr(ir.IRBuilder, _instruction))
+for _name, _sign in ("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "=="):
+    _operator(getattr(operator, _name), lambda b, x, y, s=_sign: b.fcmp_ordered(s, x, y), True)
+for _function, _emit in (operator.neg, ir.IRBuilder.fneg), (abs, lambda b, x: call(b, "fabs", x)):
+    type_callable(_function)(lambda _: lambda a: a if isinstance(a, Vector) else None)
+    lower_builtin(_function, Vector)(_lowered(_emit))
+
+
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """Where either is NaN it gives b, so `maximum(entry, best)` skips NaN entries."""
+    return elementwise(larger, a, b)
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    return elementwise(lambda c, x, y: c.select(c.fcmp_ordered("<", x, y), x, y), a, b)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c."""
+    return elementwise(lambda builder, *x: call(builder, "fmuladd", *x), a, b, c)
+
+
+@intrinsic
+def copysign(_: Any, size: Any, sign: Any) -> Any:
+    return elementwise(lambda builder, *x: call(builder, "copysign", *x), size, sign)
+
+
+@intrinsic
+def select(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    vector = _common(a, b)
+    return vector and (vector(mask, a, b), _lowered(ir.IRBuilder.select, skip=1))
+
+
+@intrinsic
+def like(_: Any, rows: Any, value: Any) -> Any:
+    """A number or a vector, as an item of `rows`."""
+    return rows.item(rows, value), lambda c, b, s, x: _as(c, b, x[1], s.args[1], rows.item)
+
+
+def _folded(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        width = half = value.type.count
+        while half := half // 2:
+            turned = _shuffle(builder, value, [lane ^ half for lane in range(width)])
+            value = combine(builder, value, turned)
+        return value
+
+    return emit
+
+
+@intrinsic
+def largest(_: Any, vector: Any) -> Any:
+    """In every lane, the largest lane. No lane may be NaN."""
+    return elementwise(_folded(larger), vector)
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """In every lane, the sum of the lanes."""
+    return elementwise(_folded(ir.IRBuilder.fadd), vector)
+
+
+@intrinsic
+def first(_: Any, vector: Any) -> Any:
+    """The first lane, as a number."""
+    return vector.dtype(vector), lambda c, b, s, x: b.extract_element(x[0], ir.IntType(32)(0))
+
+
+def _pointing(result: Rows, *given: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if isinstance(given[0], Rows):
+            return values[0]
+        return context.make_array(given[0])(context, builder, values[0]).data
+
+    if isinstance(given[0], Rows) or given[0].layout == "C":
+        return result(*given), emit
+    return None
+
+
+@intrinsic
+def rows_of(_: Any, array: Any, width: Any) -> Any:
+    return _pointing(Rows(array.dtype, len(width), len(width)), array, width)
+
+
+@intrinsic
+def windows(_: Any, array: Any, width: Any) -> Any:
+    return _pointing(Rows(array.dtype, len(width), 1), array, width)
+
+
+@intrinsic
+def flat(_: Any, array: Any) -> Any:
+    """The array's numbers, with no reference count and no wrap-around of negative indices."""
+    return _pointing(Rows(array.dtype, None, 1), array)
+
+
+@intrinsic
+def rolled(_: Any) -> Any:
+    """Stop LLVM unrolling the calling kernel's loops, which is slower when they are short."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.void(), emit
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.gep(values[0], [builder.mul(index, index.type(signature.args[0].stride))])
+
+
+def _item_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    item = context.get_value_type(signature.args[0].item)
+    return builder.bitcast(_address(context, builder, signature, values), item.as_pointer())
+
+
+def _indexes(rows: Any, index: Any) -> bool:
+    return isinstance(rows, Rows) and isinstance(index, types.Integer)
+
+
+type_callable(operator.getitem)(lambda _: lambda r, i: r.item if _indexes(r, i) else None)
+type_callable(operator.setitem)(lambda _: lambda r, i, x: types.none if _indexes(r, i) else None)
+for _function in operator.add, operator.iadd:
+    type_callable(_function)(lambda _: lambda r, i: r if _indexes(r, i) else None)
+    lower_builtin(_function, Rows, types.Integer)(_address)
+
+
+@lower_builtin(operator.getitem, Rows, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_item_address(context, builder, signature, values), align=1)
+
+
+@lower_builtin(operator.setitem, Rows, types.Integer, types.Any)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    value = _as(context, builder, values[2], signature.args[2], signature.args[0].item)
+    builder.store(value, _item_address(context, builder, signature, values), align=1)
+    return context.get_dummy_value()
