@@ -1,8 +1,9 @@
 """The beliefs of factors and regions, worked out from a solve's messages when asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -14,13 +15,20 @@ from tcbo_torch._model import arguments
 from tcbo_torch._model.model import Model
 from tcbo_torch._regions.indexing import rows_of
 from tcbo_torch._regions.projections import project
-from tcbo_torch._regions.regions import Regions
+from tcbo_torch._regions.regions import Regions, factor_regions
 from tcbo_torch._solve.plan import Plan
 from tcbo_torch._solve.state import State
 
 
+class BeliefSource(Protocol):
+    def of(self, given: Any, /) -> Tensor:
+        """See `Result.belief`. It serves at least the scopes of the model's factors."""
+
+
 @dataclass(frozen=True, eq=False)
 class Beliefs:
+    """The beliefs that the messages of `state` give under `plan`."""
+
     model: Model
     plan: Plan
     state: State
@@ -35,35 +43,130 @@ class Beliefs:
             return self.plan.region_beliefs(self.model, wide)
 
     def of(self, given: Any) -> Tensor:
-        model, regions = self.model, self.plan.regions
-        asked = arguments.integers(given, "scope")
-        if asked.ndim not in (1, 2) or not asked.size:
-            raise ValueError(
-                f"scope must have shape [arity] or [F, arity], not {list(asked.shape)}"
-            )
-        scopes = np.atleast_2d(asked)
-        arguments.check_scopes(scopes, model.num_variables, "scope")
-        shapes = model._graph.states[scopes]
-        if (shapes != shapes[0]).any():
-            raise ValueError("scopes that are asked for together must have the same states")
+        asked = _checked(self.model, given)
+        cold = not self.plan.temperature
+        return _marginals(self.model, self.plan.regions, self.logs, asked, cold)
 
-        holder = smallest_holders(regions, scopes)
-        maps = project(model._graph.states, regions.scopes[holder], scopes)
-        owner, outer, inner = maps.pairs(np.arange(len(scopes)))
-        size, device = int(shapes[0].prod()), model.device
-        count = len(scopes) * size
-        entries = self.logs[on(device, regions.table_starts[holder[owner]] + outer)]
-        heat = entries.new_ones((count, 1)) if self.plan.temperature else None
-        logs = soft_max(entries, on(device, owner * size + inner), count, heat)
-        beliefs = probabilities(logs, on(device, np.arange(count) // size), len(scopes))
 
-        # The tables' axes ascend; the caller's need not.
-        later = scopes[:, None, :] > scopes[:, :, None]
-        strides = np.where(later, shapes[:, None, :], 1).prod(2)
-        turned = strides @ np.indices(shapes[0]).reshape(-1, size)
-        beliefs = beliefs[on(device, (turned + size * np.arange(len(scopes))[:, None]).ravel())]
-        beliefs = rearrange(beliefs, "entry b -> b entry").to(model.dtype)
-        return beliefs.reshape((*model._batch, *asked.shape[:-1], *shapes[0].tolist()))
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """Beliefs that were worked out before.
+
+    Attributes:
+        variables: [..., N, K].
+        factors: [..., F, *shape] for each of the model's groups, or None if they were not kept.
+        cold: whether they are max-marginals.
+    """
+
+    model: Model
+    variables: Tensor
+    factors: Sequence[Tensor] | None
+    cold: bool = False
+
+    @cached_property
+    def regions(self) -> Regions:
+        return factor_regions(self.model._graph)
+
+    @cached_property
+    def logs(self) -> Tensor:
+        graph = self.model._graph
+        exists = torch.from_numpy(np.arange(graph.most_states) < graph.states[:, None])
+        parts = [self.variables[..., exists.to(self.model.device)]]
+        parts += [part.flatten(len(self.model._batch)) for part in self.factors or ()]
+        flat = torch.cat([part.double() for part in parts], -1).log()
+        return rearrange(flat, "... entry -> entry (...)")
+
+    def of(self, given: Any) -> Tensor:
+        asked = _checked(self.model, given)
+        if self.factors is None and asked.shape[-1] > 1:
+            raise ValueError("this result was saved without the beliefs of its factors")
+        return _marginals(self.model, self.regions, self.logs, asked, self.cold)
+
+
+@dataclass(frozen=True, eq=False)
+class Assigned:
+    """All belief on `assignment`, [..., N]."""
+
+    model: Model
+    assignment: Tensor
+
+    def of(self, given: Any) -> Tensor:
+        asked = _checked(self.model, given)
+        shape = self.model._graph.states[np.atleast_2d(asked)[0]].tolist()
+        states = self.assignment[..., torch.from_numpy(asked).to(self.model.device)]
+        entry = torch.zeros_like(states[..., :1])
+        for size, axis in zip(shape, states.split(1, -1), strict=True):
+            entry = entry * size + axis
+        beliefs = entry.new_zeros((*entry.shape[:-1], int(np.prod(shape))), dtype=self.model.dtype)
+        return beliefs.scatter_(-1, entry, 1.0).unflatten(-1, shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Patched:
+    """Each piece is some rows of the flattened batch, and their source. Later pieces win."""
+
+    model: Model
+    pieces: Sequence[tuple[np.ndarray, BeliefSource]]
+
+    def of(self, given: Any) -> Tensor:
+        model, asked = self.model, _checked(self.model, given)
+        tail = (*asked.shape[:-1], *model._graph.states[np.atleast_2d(asked)[0]].tolist())
+        beliefs = torch.zeros((model._count, *tail), dtype=model.dtype, device=model.device)
+        filled = np.zeros(model._count, bool)
+        for rows, source in reversed(self.pieces):
+            if (new := ~filled[rows]).any():
+                part = source.of(asked).reshape(len(rows), *tail).to(beliefs)
+                beliefs[on(model.device, rows[new])] = part[on(model.device, np.flatnonzero(new))]
+                filled[rows] = True
+        return beliefs.view(*model._batch, *tail)
+
+
+@dataclass(frozen=True, eq=False)
+class Picked:
+    """The models at `index`, which has a tensor for each axis of the batch of `source`."""
+
+    source: BeliefSource
+    index: tuple[Tensor, ...]
+
+    def of(self, given: Any) -> Tensor:
+        return self.source.of(given)[self.index]
+
+
+def _checked(model: Model, given: Any) -> np.ndarray:
+    asked = arguments.integers(given, "scope")
+    if asked.ndim not in (1, 2) or not asked.size:
+        raise ValueError(f"scope must have shape [arity] or [F, arity], not {list(asked.shape)}")
+    scopes = np.atleast_2d(asked)
+    arguments.check_scopes(scopes, model.num_variables, "scope")
+    shapes = model._graph.states[scopes]
+    if (shapes != shapes[0]).any():
+        raise ValueError("scopes that are asked for together must have the same states")
+    return asked
+
+
+def _marginals(
+    model: Model, regions: Regions, logs: Tensor, asked: np.ndarray, cold: bool
+) -> Tensor:
+    """The beliefs of the scopes `asked`, from the regions' log-beliefs, [entries, B]."""
+    scopes = np.atleast_2d(asked)
+    shapes = model._graph.states[scopes]
+    holder = smallest_holders(regions, scopes)
+    maps = project(model._graph.states, regions.scopes[holder], scopes)
+    owner, outer, inner = maps.pairs(np.arange(len(scopes)))
+    size, device = int(shapes[0].prod()), model.device
+    count = len(scopes) * size
+    entries = logs[on(device, regions.table_starts[holder[owner]] + outer)]
+    heat = None if cold else entries.new_ones((count, 1))
+    logs = soft_max(entries, on(device, owner * size + inner), count, heat)
+    beliefs = probabilities(logs, on(device, np.arange(count) // size), len(scopes))
+
+    # The tables' axes ascend; the caller's need not.
+    later = scopes[:, None, :] > scopes[:, :, None]
+    strides = np.where(later, shapes[:, None, :], 1).prod(2)
+    turned = strides @ np.indices(shapes[0]).reshape(-1, size)
+    beliefs = beliefs[on(device, (turned + size * np.arange(len(scopes))[:, None]).ravel())]
+    beliefs = rearrange(beliefs, "entry b -> b entry").to(model.dtype)
+    return beliefs.reshape((*model._batch, *asked.shape[:-1], *shapes[0].tolist()))
 
 
 def smallest_holders(regions: Regions, scopes: np.ndarray) -> np.ndarray:

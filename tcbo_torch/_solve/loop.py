@@ -54,14 +54,21 @@ class Record:
         if assignment is not None:
             shaped = assignment.view(*model._batch, model.num_variables)
             self.score = model._score(shaped).reshape(-1).cpu().numpy()
+        self._given = None if assignment is None else (assignment.clone(), self.score.copy())
 
-    def add(self, live: np.ndarray, reading: Reading, rules: Rules, keep: bool) -> np.ndarray:
-        """Enter a round; with `keep`, its assignments too. Returns where the gap is closed."""
+    def forget_assignments(self) -> None:
+        """Go back to the assignments that the solve began with."""
+        self.assignment = None
+        if self._given is not None:
+            self.assignment, self.score = self._given[0].clone(), self._given[1].copy()
+
+    def add(self, live: np.ndarray, reading: Reading, rules: Rules) -> np.ndarray:
+        """Enter a round. Returns where the gap is closed."""
         score, device = reading.score.cpu().numpy(), self.model.device
         whole = len(live) == len(self.bound)
-        if keep and self.assignment is None:
+        if self.assignment is None:
             self.assignment, self.score = reading.assignment, score
-        elif keep and self.assignment is not None:
+        else:
             better = np.flatnonzero(score > self.score[live])
             if len(better):
                 self.score[live[better]] = score[better]
@@ -100,7 +107,7 @@ class Record:
 
 def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress) -> None:
     live, done, pace = np.arange(len(record.bound)), 0, 0.0
-    watched = rules.tol > 0 or rules.deadline is not None or progress.shown
+    watched = rules.tol > 0 or rules.deadline is not None or progress.shown or progress.callback
     while len(live) and done < rules.max_iter:
         count = min(_round_length(done) if watched else rules.max_iter, rules.max_iter - done)
         began, late = time.monotonic(), False
@@ -113,10 +120,12 @@ def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress)
         if rules.deadline is not None:
             late = now + (pace if late else 0) >= rules.deadline and done < rules.max_iter
 
-        # With tol = 0 rounds exist only to be watched, and watching must not change the answer.
         ending = late or done == rules.max_iter
         before = record.bound[live]
-        closed = record.add(live, reading, rules, keep=rules.tol > 0 or ending)
+        if not rules.tol:
+            # Rounds exist only to be watched, and watching must not change the answer.
+            record.forget_assignments()
+        closed = record.add(live, reading, rules)
         bound = record.bound[live]
         status = np.full(len(live), Status.OUT_OF_TIME if late else Status.OUT_OF_ITERATIONS)
         if reading.residual is None:
@@ -126,7 +135,11 @@ def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress)
         status[closed] = Status.OPTIMAL
         status[bound == -np.inf] = Status.INFEASIBLE
         record.status[live] = status
+        stopped = progress.stops(record.model, done, record.bound, record.lower)
         if ending:
+            return
+        if stopped:
+            record.status[live[status == Status.OUT_OF_ITERATIONS]] = Status.INTERRUPTED
             return
         if rules.tol:
             live = live[status == Status.OUT_OF_ITERATIONS]

@@ -1,15 +1,21 @@
 """What a solve returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from tcbo_torch._model.arguments import ArrayLike
-from tcbo_torch._solve.beliefs import Beliefs
+from tcbo_torch._model.model import Model
+from tcbo_torch._solve.beliefs import BeliefSource, Picked
+from tcbo_torch._solve.factors import factor_beliefs
 from tcbo_torch._solve.state import State
 from tcbo_torch._solve.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,6 +24,8 @@ class Result:
 
     The quantity sought is `T * log(sum(exp(score / T)))` over all assignments: the best score at
     T = 0, and log Z at T = 1. It lies between `lower` and `bound`.
+
+    A result indexes like its batch. `bound` and `score` are differentiable in the model's scores.
 
     Attributes:
         bound: [...], float64. -inf for an infeasible model.
@@ -51,7 +59,8 @@ class Result:
     backend: str
     temperature: float
     guaranteed: bool
-    _beliefs: Beliefs = field(kw_only=True)
+    _model: Model = field(kw_only=True)
+    _beliefs: BeliefSource = field(kw_only=True)
 
     def belief(self, scope: Sequence[int] | ArrayLike) -> Tensor:
         """The joint belief of variables that lie together in a factor or a region.
@@ -62,12 +71,82 @@ class Result:
         """
         return self._beliefs.of(scope)
 
+    @property
+    def magnetizations(self) -> Tensor:
+        """[..., N]: each spin's mean under the beliefs; at T = 0, the assignment's spin."""
+        self._require_spins("magnetizations")
+        if not self.temperature:
+            return (2 * self.assignment - 1).to(self.beliefs.dtype)
+        return self.beliefs[..., 1] - self.beliefs[..., 0]
+
+    @property
+    def correlations(self) -> Tensor:
+        """[..., E]: the mean of `s_i s_j` for each of `model.edges`; at T = 0, the assignment's."""
+        self._require_spins("correlations")
+        graph = self._model._graph
+        if not self.temperature or not graph.groups:
+            return self.magnetizations[..., self._model.edges].prod(-1)
+        pairs = torch.cat([factor_beliefs(self, n) for n in range(len(graph.groups))], -3)
+        means = pairs[..., 0, 0] + pairs[..., 1, 1] - pairs[..., 0, 1] - pairs[..., 1, 0]
+        return means[..., torch.from_numpy(graph.given_order()).to(means.device)]
+
+    def plot(self, shape: Sequence[int] | None = None) -> "Figure":
+        """Draw the bounds and, for one model on a grid, its assignment or marginals.
+
+        Args:
+            shape: the grid, for a model that does not carry one.
+        """
+        from tcbo_torch._plots.result import plot_result
+
+        return plot_result(self, shape)
+
+    def __getitem__(self, index: Any) -> "Result":
+        """The results that `index` picks from the batch, as it would from `bound`."""
+        batch, device = self.bound.shape, self.bound.device
+        if not batch:
+            raise IndexError("this result has no batch dimensions")
+        rows = torch.arange(batch.numel(), device=device).view(batch)[index]
+        axes = []
+        for size in reversed(batch):
+            axes.append(rows % max(size, 1))
+            rows = rows // max(size, 1)
+        where = tuple(reversed(axes))
+        model = self._model[tuple(axis.cpu() for axis in where)]
+        picked: dict[str, Any] = {name: value[where] for name, value in self._tensors().items()}
+        state = self.state._picked(where, model)
+        return replace(
+            self, **picked, state=state, _model=model, _beliefs=Picked(self._beliefs, where)
+        )
+
+    def __len__(self) -> int:
+        if not self.bound.ndim:
+            raise TypeError("this result has no batch dimensions")
+        return len(self.bound)
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def _tensors(self) -> dict[str, Tensor]:
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def _require_spins(self, wanted: str) -> None:
+        graph = self._model._graph
+        if graph.arity > 2 or (graph.states != 2).any():
+            raise AttributeError(f"only a pairwise model of two-state variables has {wanted}")
+
     def __repr__(self) -> str:
         name = "bound" if self.guaranteed else "estimate"
         if not self.bound.ndim:
+            lower = f"score {self.score.item():.10g}"
+            if self.temperature:
+                lower = f"lower {self.lower.item():.10g} at T = {self.temperature:g}"
             return (
                 f"Result({Status(int(self.status))}, {name} {self.bound.item():.10g}, "
-                f"score {self.score.item():.10g}, gap {self.gap.item():.3g}, "
+                f"{lower}, gap {self.gap.item():.3g}, "
                 f"iterations {int(self.iterations)}, {self.backend})"
             )
         counts = torch.bincount(self.status.reshape(-1)).tolist()

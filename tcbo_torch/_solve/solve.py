@@ -13,14 +13,17 @@ from tcbo_torch._model import arguments
 from tcbo_torch._model.arguments import ArrayLike
 from tcbo_torch._model.model import Model
 from tcbo_torch._solve.beliefs import Beliefs
+from tcbo_torch._solve.entry import entry_point
 from tcbo_torch._solve.loop import Record, Rules, run_rounds
 from tcbo_torch._solve.plan import Plan, plan_for
-from tcbo_torch._solve.progress import Progress
+from tcbo_torch._solve.progress import Callback, Progress
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.state import State
 from tcbo_torch._solve.status import Status
+from tcbo_torch._solve.unroll import Unrolled, check_unrollable
 
 
+@entry_point
 def solve(
     model: Model,
     method: str = "trws",
@@ -34,12 +37,15 @@ def solve(
     state: State | None = None,
     backend: str = "auto",
     progress: bool | None = None,
+    callback: Callback | None = None,
+    unroll: bool = False,
     **options: Any,
 ) -> Result:
     """Lower a bound on the best score (T = 0) or on log Z (T = 1) by message passing.
 
     Args:
-        model: one model or a batch. Each model stops on its own.
+        model: one model or a batch. Each model stops on its own. A list of models, whose graphs
+            may differ, gives a list of results; `state` and `regions` are then lists too.
         method: "trws", "heskes", "msd" (or "gbp") or "mplp". On factors and variables, only
             TRW-S has a useful bound at T > 0.
         temperature: T, which is 0 for the best assignment and 1 for marginals.
@@ -53,14 +59,19 @@ def solve(
         time_limit: seconds for the whole call. One iteration always runs.
         state: `Result.state` of an earlier solve on the same graph, to start from.
         backend: "auto", "torch", "numba" or "triton".
-        progress: whether to show progress; by default only on a terminal.
+        progress: whether to show progress; by default only on a terminal or in a notebook.
+        callback: called with a `Snapshot` after each round of iterations. If it returns True the
+            solve stops, and the models that were still running are "interrupted".
+        unroll: run exactly `max_iter` iterations on the torch back end with autograd on, so that
+            the beliefs are differentiable too. Memory grows with `max_iter`.
         **options: the method's own options.
     """
     began = time.monotonic()
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a tcbo_torch.Model, not {type(model).__name__}")
     temperature = _temperature(temperature)
     max_iter = arguments.whole_number(max_iter, "max_iter", 1)
+    if unroll:
+        check_unrollable(backend, tol=tol or None, time_limit=time_limit, callback=callback)
+        tol = 0.0
     if tol is None:
         tol = 1e-9 if not temperature else 1e-5 if model.dtype == torch.float32 else 1e-6
     tol = arguments.non_negative(tol, "tol")
@@ -78,7 +89,9 @@ def solve(
         guaranteed=plan.guaranteed,
         exact=plan.exact,
     )
-    return run_plan(model, plan, rules, state, backend, progress)
+    if unroll:
+        return _run_unrolled(model, plan, rules, state)
+    return run_plan(model, plan, rules, state, backend, progress, callback)
 
 
 def run_plan(
@@ -88,14 +101,26 @@ def run_plan(
     state: State | None = None,
     backend: str = "auto",
     progress: bool | None = False,
+    callback: Callback | None = None,
 ) -> Result:
     """`solve` with checked arguments."""
-    with torch.no_grad(), Progress(progress) as shown:
+    with torch.no_grad(), Progress(progress, callback) as shown:
         messages, best = state._resumed(model, plan.regions) if state else (None, None)
         name, runner = plan.start(backend, model, messages)
         record = Record(model, best)
         run_rounds(runner, record, rules, shown)
         return _result(record, runner, plan, name)
+
+
+def _run_unrolled(model: Model, plan: Plan, rules: Rules, state: State | None) -> Result:
+    messages, best = state._resumed(model, plan.regions) if state else (None, None)
+    name, runner = plan.start("torch", model, messages)
+    unrolled = Unrolled(runner, torch.is_grad_enabled())
+    with torch.no_grad():
+        record = Record(model, best)
+        run_rounds(unrolled, record, rules, Progress(False))
+        result = _result(record, unrolled, plan, name)
+    return unrolled.attached(result, plan)
 
 
 def _temperature(given: Any) -> float:
@@ -139,5 +164,6 @@ def _result(record: Record, runner: Runner, plan: Plan, backend: str) -> Result:
         backend=backend,
         temperature=plan.temperature,
         guaranteed=plan.guaranteed,
+        _model=model,
         _beliefs=Beliefs(model, plan, state),
     )

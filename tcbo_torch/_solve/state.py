@@ -38,6 +38,12 @@ class State:
     def __repr__(self) -> str:
         return f"State(batch {list(self._assignment.shape[:-1])})"
 
+    def _picked(self, index: tuple[Tensor, ...], model: Model) -> "State":
+        """The state of `model`, which is the part at `index` of the model that was solved."""
+        return State(
+            self._key, lambda: (self._contents[0][index], model._support()), self._assignment[index]
+        )
+
     def _resumed(self, model: Model, regions: Regions) -> tuple[Tensor, Tensor]:
         """Messages [models, entries] and assignments [models, N] that are valid for `model`."""
         if self._key != regions.key:

@@ -1,0 +1,1 @@
+"""Layer 6: pictures. Only drawing one needs matplotlib."""

@@ -1,0 +1,108 @@
+"""The gradients of a result's bound and score, with no iteration recorded.
+
+The bound is a minimum over messages, so at convergence its gradient is its partial derivative in
+the scores with the messages held still (Danskin's theorem). That is the beliefs.
+"""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from tcbo_torch._model.model import CONSTANT, FIRST_GROUP, UNARY, Model
+from tcbo_torch._solve.factors import factor_beliefs, unit_table
+from tcbo_torch._solve.result import Result
+
+# A structured or shared term has far more beliefs than numbers, so they are summed in pieces.
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+def with_gradient(result: Result) -> Result:
+    bound, score = _Answer.apply(result._model._values, result)
+    return replace(result, bound=bound, score=score)
+
+
+class _Answer(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, result: Result) -> tuple[Tensor, Tensor]:
+        ctx.result = result
+        # Saving them makes autograd notice if the caller changes them in place.
+        ctx.save_for_backward(result.beliefs, result.assignment)
+        ctx.set_materialize_grads(False)
+        return result.bound.clone(), result.score.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, of_bound: Tensor | None, of_score: Tensor | None) -> tuple[Tensor, None]:
+        result, (_, assignment) = ctx.result, ctx.saved_tensors
+        gradient = torch.zeros_like(result._model._values)
+        if of_bound is not None:
+            of_bound = torch.where(result.bound.isfinite(), of_bound, 0.0)
+            if not result.temperature:
+                # A closed gap means that the bound is the assignment's score.
+                proven = torch.where(result.optimal, of_bound, 0.0)
+                of_score = proven if of_score is None else of_score + proven
+                of_bound = of_bound - proven
+            if of_bound.any():
+                _add_beliefs(gradient, result, of_bound)
+        if of_score is not None:
+            gradient += _score_gradient(result._model, assignment, of_score)
+        return gradient, None
+
+
+def _score_gradient(model: Model, assignment: Tensor, weight: Tensor) -> Tensor:
+    leaf = _holding(model, model._values.detach().requires_grad_())
+    with torch.enable_grad():
+        return torch.autograd.grad(leaf._score(assignment), leaf._values, weight)[0]
+
+
+def _add_beliefs(gradient: Tensor, result: Result, weight: Tensor) -> None:
+    """Add to `gradient`, laid out as the model's values, each model's beliefs times `weight`."""
+    model = result._model
+    parts, weight = _holding(model, gradient)._parts(), weight.to(gradient.dtype)
+
+    def add(target: Tensor, beliefs: Tensor) -> None:
+        weights = weight.view(*weight.shape, *[1] * (beliefs.ndim - weight.ndim))
+        target += (weights * beliefs).sum_to_size(target.shape)
+
+    def masses(beliefs: Tensor, arity: int) -> Tensor:
+        return beliefs if result.temperature else _on_the_best(beliefs, arity, result)
+
+    parts[CONSTANT] += weight.sum_to_size(parts[CONSTANT].shape)
+    add(parts[UNARY], masses(result.beliefs, 1))
+    for number, group in enumerate(model._graph.groups):
+        if not model._learned[FIRST_GROUP + number]:
+            continue
+        part, axis = parts[FIRST_GROUP + number], -len(group.stored_shape)
+        step = max(1, _ENTRIES_AT_ONCE // (model._count * math.prod(group.shape)))
+        for first in range(0, len(group.scopes), step):
+            count = min(step, len(group.scopes) - first)
+            beliefs = factor_beliefs(result, number, slice(first, first + count))
+            beliefs = masses(beliefs, len(group.shape))
+            if group.profile is not None:
+                beliefs = (beliefs * unit_table(group.profile, beliefs)).sum((-2, -1))
+            add(part if group.shared else part.narrow(axis, first, count), beliefs)
+
+
+def _on_the_best(beliefs: Tensor, arity: int, result: Result) -> Tensor:
+    """Equal mass on the entries whose max-marginals tie for the best: the limit as T falls to 0.
+
+    Ties are never exact. Counting in entries that are short by a hundredth of a table's share of
+    the gap costs at most a hundredth of the gap.
+    """
+    graph, axes = result._model._graph, list(range(-arity, 0))
+    share = result.gap.nan_to_num(posinf=1.0) / (len(graph.states) + graph.factor_starts[-1])
+    slack = (share / 100).clamp(min=16 * torch.finfo(beliefs.dtype).eps, max=10)
+    ratio = (-slack).exp().view(*slack.shape, *[1] * (arity + 1))
+    best = (beliefs >= ratio * beliefs.amax(axes, keepdim=True)).to(beliefs.dtype)
+    return best / best.sum(axes, keepdim=True)
+
+
+def _holding(model: Model, values: Tensor) -> Model:
+    other = copy.copy(model)
+    other._values = values
+    return other
