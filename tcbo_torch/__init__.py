@@ -6,6 +6,7 @@ from tcbo_torch._files.write import write, write_result
 from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import Potts, TruncatedLinear, TruncatedQuadratic
+from tcbo_torch._solve.progress import Snapshot
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.solve import solve
 from tcbo_torch._solve.state import State
@@ -15,6 +16,7 @@ __all__ = [
     "Model",
     "Potts",
     "Result",
+    "Snapshot",
     "State",
     "Status",
     "TruncatedLinear",
