@@ -8,12 +8,13 @@ from typing import Any
 
 from tcbo_torch._files import limits as defaults
 from tcbo_torch._files.bif import parse_bif
-from tcbo_torch._files.edge_list import looks_like_edges, parse_edges
+from tcbo_torch._files.edge_list import parse_edges
 from tcbo_torch._files.errors import FileError, option, printable, quoted
 from tcbo_torch._files.evidence import check_labels, evidence_beside, parse_evidence
 from tcbo_torch._files.libdai import parse_fg
 from tcbo_torch._files.limits import Limits
 from tcbo_torch._files.numbers import without_comments
+from tcbo_torch._files.sheet import looks_like_edges
 from tcbo_torch._files.text import plain_name, read_text
 from tcbo_torch._files.uai import parse_uai
 from tcbo_torch._model.model import Model

@@ -29,6 +29,10 @@ SAVINGS = {
     "title with a year first": lambda text: "2024 results\n" + text,
     "empty cells round it": lambda text: ";;;\n;" + text.replace(" ", ";").replace("\n", ";\n;"),
     "floats as nodes": lambda text: re.sub(r"(?m)^\d", r"\g<0>.0e+00", text),
+    "title that says weight": lambda text: "Edge weight list\n" + text,
+    "header in another case": lambda text: "I,J,j\n" + text.replace(" ", ","),
+    "remarks": lambda text: "i,j,J,note\n" + re.sub(r"(\S) (\S) (\S+)", r'\1,\2,\3,"a, b"', text),
+    "row numbers": lambda text: ",u,v,w\n" + re.sub(r"(\S) (\S) (\S+)", r"9,\1,\2,\3", text),
     "weight first": lambda text: "weight i j\n" + re.sub(r"(\d \d) (\S+)", r"\2 \1", text),
 }
 
@@ -74,13 +78,24 @@ def test_unclear_numbering_names_the_option(text, format, refusal):
 
 def test_a_comma_before_three_digits_needs_the_option(saved, refusal):
     text = "0;1;2\n1;2;1,250\n"
-    assert "line 2: '1;2;1,250' may have a decimal comma" in refusal(text, format="ising")
+    assert "line 2: '1;2;1,250' has a mark that may be decimal" in refusal(text, format="ising")
     for decimal, weight in (",", 1.25), (".", 1250):
         model = tcbo.read(saved(text), format="ising", decimal=decimal)
         assert model.couplings.tolist() == [2, weight]
     settled = tcbo.read(saved(text + "0;2;0,125"), format="ising")
     assert settled.couplings.tolist() == [2, 1.25, 0.125]
-    assert "does not separate thousands" in refusal("0;1;1,5", format="ising", decimal=".")
+    assert "not between thousands" in refusal("0;1;1,5", format="ising", decimal=".")
+
+
+def test_a_point_before_three_digits_needs_the_option_only_among_semicolons(saved, refusal):
+    assert "--decimal" in refusal("0;1;1.250", format="ising")
+    assert tcbo.read(saved("0;1;1.250"), format="ising", decimal=",").couplings == 1250
+    assert tcbo.read(saved("0,1,1.250"), format="ising").couplings == 1.25
+
+
+@pytest.mark.parametrize("text", ["0;1;1.234,5\n1;2;2.000", '0,1,"1,234.5"\n1,2,"2,000"'])
+def test_a_number_with_both_marks_tells_them_apart(text, saved):
+    assert tcbo.read(saved(text), format="ising").couplings.tolist() == [1234.5, 2000]
 
 
 @pytest.mark.parametrize(
@@ -94,7 +109,10 @@ def test_a_comma_before_three_digits_needs_the_option(saved, refusal):
         ("0 1\n1 2\n", "line 2: an edge is `i j w`, three numbers, but this line has 2"),
         ("0,1,1\n1,2,0,5", "line 2: an edge is `i j w`, three numbers, but this line has 4"),
         ("0,1,1\n1,,2,5", "line 2: '1,,2,5' has an empty field"),
-        ("0;1;1,5\n1;2;2.5", "line 2: '1;2;2.5' has a point, but the decimal mark is a comma"),
+        ("0;1;1,5\n1;2;2.5", "line 1: '0;1;1,5' has a ',' that is not between thousands"),
+        ("0 1 1.5\n1 2 2,500", "line 2: '1 2 2,500' has a mark that may be decimal"),
+        ("i,j,J,h\n0,1,1,0.5", "line 2: the column 'h' holds numbers"),
+        ("about 0,1,1\n0,2,1", "line 1: 'about' is not a number"),
         ("0 1 1\n1 2.5 1", "line 2: a node's number must be a whole number"),
         ("0 1 1\n1 2 nan", "line 2: the weight 'nan' is not a finite number"),
         ("0 1 1\n#REF! 2 1", "line 2: '#REF!' is not a number"),
