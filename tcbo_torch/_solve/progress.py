@@ -42,9 +42,12 @@ class Progress:
 
     Args:
         wanted: None means only on a terminal or in a notebook, and only once the work is slow.
+        at_once: whether the work is known to be slow.
     """
 
-    def __init__(self, wanted: bool | None, callback: Callback | None = None) -> None:
+    def __init__(
+        self, wanted: bool | None, callback: Callback | None = None, *, at_once: bool = False
+    ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, not {type(callback).__name__}")
         self._notebook = type(sys.stderr).__module__.startswith("ipykernel")
@@ -54,7 +57,7 @@ class Progress:
             self.shown = wanted
         self.callback = callback
         self._began = time.monotonic()
-        self._due = self._began + (_PAUSE if wanted is None else 0)
+        self._due = self._began + (_PAUSE if wanted is None and not at_once else 0)
         self._width = 0
         self._output: Any = None
 

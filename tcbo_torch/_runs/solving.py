@@ -1,0 +1,65 @@
+"""From a config's keys to models and solves."""
+
+from typing import Any
+
+import torch
+
+import tcbo_torch
+from tcbo_torch._files.errors import FileError
+from tcbo_torch._model.builders import spin_glass
+from tcbo_torch._model.model import Model
+from tcbo_torch._runs.config import Case, Config
+from tcbo_torch._runs.keys import AUTO
+from tcbo_torch._solve.result import Result
+from tcbo_torch._solve.solve import solve
+
+_OF_AUTO = {"time_limit", "max_table", "backend"}
+
+
+def glasses(
+    config: Config, case: Case, first: int, count: int | None, device: torch.device
+) -> Model:
+    model = spin_glass(
+        case.shape,
+        count,
+        case.coupling,
+        case.field,
+        config.models["periodic"],
+        case.seed,
+        first=first,
+        dtype=getattr(torch, config.models["dtype"]),
+    )
+    return model.to(device)
+
+
+def solved(model: Model, case: Case, keys: dict[str, Any], progress: bool | None) -> Result:
+    """`keys` is a `[solve]` table. Where it sweeps methods, each takes the keys that it can use."""
+    options = {key: value for key, value in keys.items() if key not in Case._fields}
+    if case.method == AUTO:
+        options = {"time_limit": None} | {key: options[key] for key in _OF_AUTO & set(options)}
+        if not hasattr(tcbo_torch, "log_partition" if case.temperature else "maximize"):
+            return solve(model, "trws", case.temperature, progress=progress)
+        if case.temperature:
+            return tcbo_torch.log_partition(
+                model, temperature=case.temperature, progress=progress, **options
+            )
+        return tcbo_torch.maximize(model, progress=progress, **options)
+    options.pop("max_table", None)
+    if "blocks" in options:
+        options["regions"] = tcbo_torch.regions.blocks(model, options.pop("blocks"))
+    return solve(model, case.method, case.temperature, progress=progress, **options)
+
+
+def rehearse(config: Config, keys: dict[str, Any], device: torch.device) -> None:
+    """Solve each case on no models, so that a bad option is refused now and not hours later."""
+    try:
+        for key in sorted(set(keys) - set(Case._fields)):
+            if keys["method"] == [AUTO] and key not in _OF_AUTO:
+                raise ValueError(f'{key} needs a named method, such as method = "trws"')
+            if AUTO not in keys["method"] and key == "max_table":
+                raise ValueError("max_table limits the automatic method, so name none")
+        distinct = {(c.size, c.temperature, c.method): c for c in config.cases_of(keys)}
+        for case in distinct.values():
+            solved(glasses(config, case, 0, 0, device), case, keys, False)
+    except (TypeError, ValueError) as error:
+        raise FileError(config.path, str(error)) from None
