@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tcbo_torch._eager import eager
 from tcbo_torch._model import arguments
 from tcbo_torch._model.arguments import ArrayLike
 from tcbo_torch._model.assemble import Factors, assemble, merge
@@ -18,6 +19,7 @@ from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import SPIN_PROFILE, StructuredTerm
 
 
+@eager
 def spin_glass(
     shape: int | Sequence[int],
     batch: int | Sequence[int] | None = None,
@@ -74,6 +76,7 @@ def grid_edges(grid: Grid) -> np.ndarray:
     return np.concatenate(edges)
 
 
+@eager
 def ising(edges: ArrayLike, couplings: ArrayLike, fields: ArrayLike | None = None) -> Model:
     """Spins with the score `sum J s s + sum h s`. States 0 and 1 mean s = -1 and s = +1.
 
@@ -97,6 +100,7 @@ def ising(edges: ArrayLike, couplings: ArrayLike, fields: ArrayLike | None = Non
     return _weighted(pairs, torch.stack([-local, local], -1), weights, SPIN_PROFILE, "couplings")
 
 
+@eager
 def pairwise(edges: ArrayLike, unary: ArrayLike, tables: ArrayLike | StructuredTerm) -> Model:
     """N variables of K states, with a log-table on each variable and on each edge.
 
@@ -149,6 +153,7 @@ def pairwise(edges: ArrayLike, unary: ArrayLike, tables: ArrayLike | StructuredT
     return _pairwise_model(local, groups, parts, batch)
 
 
+@eager
 def factor_graph(
     states: Sequence[int] | ArrayLike, factors: Iterable[tuple[Sequence[int], ArrayLike]]
 ) -> Model:

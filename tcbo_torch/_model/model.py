@@ -12,6 +12,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from tcbo_torch._eager import eager
 from tcbo_torch._model import arguments
 from tcbo_torch._model.arguments import ArrayLike
 from tcbo_torch._model.graph import Graph, Group, digest
@@ -61,6 +62,7 @@ class Model:
         self._starts = np.cumsum([0, *(part.numel() for part in parts)])
         # One flat buffer lets a kernel reach any number of groups through one pointer.
         self._values = torch.cat([part.reshape(-1) for part in parts])
+        self._learned = tuple(part.requires_grad for part in parts)
         self._magnitude = arguments.largest_finite(self._values)
         arguments.check_fits(self._magnitude, torch.float64, "the model")
         # What back ends derive from the scores, kept for the next solve.
@@ -119,6 +121,7 @@ class Model:
         down, up = self._part(UNARY).unbind(-1)
         return ((up - down) / 2).to(self.dtype).expand(*self._batch, -1)
 
+    @eager
     def factors(self) -> list[tuple[tuple[int, ...], Tensor]]:
         """The model as `factor_graph` takes it: (scope, log-table) pairs, with ascending scopes.
 
@@ -138,12 +141,14 @@ class Model:
             listed.append(((), self._part(CONSTANT).to(self.dtype, copy=True)))
         return listed
 
+    @eager
     def score(self, assignment: ArrayLike) -> Tensor:
         """The float64 score of `assignment`, [..., N], whose batch broadcasts with the model's."""
         states = self._checked_states(assignment, "assignment", least=0)
         batch = arguments.common_batch({"model": self._batch, "assignment": states.shape[:-1]})
         return self._score(states.expand(*batch, -1))
 
+    @eager
     def condition(self, evidence: Mapping[Any, Any] | ArrayLike) -> "Model":
         """The model in which all but the observed states are forbidden. It is not renormalised.
 
@@ -159,6 +164,7 @@ class Model:
         unary = torch.where((observed < 0) | (observed == state), self._part(UNARY), -math.inf)
         return Model(self._graph, [unary, *self._parts()[CONSTANT:]], self.dtype, self._names)
 
+    @eager
     def to(self, *targets: Any, device: Any = None, dtype: torch.dtype | None = None) -> "Model":
         """The same model on another device, in another floating type, or both."""
         for target in targets:
@@ -175,6 +181,7 @@ class Model:
         moved._derived = {}
         return moved
 
+    @eager
     def __getitem__(self, index: Any) -> "Model":
         """The models that `index` picks from the batch."""
         if not self._batch:
@@ -191,11 +198,13 @@ class Model:
     def __repr__(self) -> str:
         states = self._graph.states
         sizes = f"{states.min()} to {states.max()}" if np.ptp(states) else f"{states[0]}"
-        larger = "edges" if self._graph.arity <= 2 else f"factors of up to {self._graph.arity}"
+        count = self._graph.factor_starts[-1]
+        larger = ("edge" if self._graph.arity <= 2 else "factor") + "s" * int(count != 1)
+        larger += f" of up to {self._graph.arity} variables" * (self._graph.arity > 2)
         batch = f"batch {list(self._batch)}, " if self._batch else ""
         return (
             f"Model({batch}{len(states):,} variables of {sizes} states, "
-            f"{self._graph.factor_starts[-1]:,} {larger}, "
+            f"{count:,} {larger}, "
             f"{str(self.dtype).removeprefix('torch.')}, {self.device})"
         )
 

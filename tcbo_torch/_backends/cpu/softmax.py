@@ -15,6 +15,12 @@ LN2 = math.log(2)
 COLDEST = 1e-30
 
 
+def heats(temperatures: np.ndarray) -> np.ndarray:
+    """[n, 2]: 1 / (t ln 2) and t ln 2, the factors into and out of base 2."""
+    unit = np.maximum(temperatures, COLDEST) * LN2
+    return np.stack([1 / unit, unit], 1)
+
+
 class _Emitter:
     """Arithmetic on one vector type and on its bits."""
 

@@ -52,6 +52,16 @@ def in_step(count: int, work: Callable[[int, np.ndarray], None]) -> None:
         together(count, lambda member: work(member, board), lambda: board[0].fill(1))
 
 
+def divide(level_starts: np.ndarray, costs: np.ndarray, members: int) -> np.ndarray:
+    """[phases, members + 1]: each level's steps in parts of about equal cost. Alone, one phase."""
+    if members == 1:
+        return np.array([[0, len(costs)]])
+    spent = np.concatenate([[0], np.cumsum(costs)])
+    low, high = spent[level_starts[:-1], None], spent[level_starts[1:], None]
+    middles = (spent[:-1] + spent[1:]) / 2
+    return np.searchsorted(middles, low + (high - low) * np.linspace(0, 1, members + 1))
+
+
 @intrinsic
 def _post(_: Any, board: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

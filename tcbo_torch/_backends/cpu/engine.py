@@ -1,0 +1,130 @@
+"""What the runner asks of a family of kernels.
+
+A tile is `width` models whose numbers are interleaved, so that each is one lane of a vector. An
+array of tiles is [tiles, rows, width].
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcbo_torch._backends.cpu.lanes import flat, kernel
+
+_Kept = TypeVar("_Kept")
+
+
+class Outputs(NamedTuple):
+    """`Reading`'s arrays for some models, to be filled. `bound` is the last of their bounds."""
+
+    bound: np.ndarray
+    assignment: np.ndarray
+    score: np.ndarray
+    beliefs: np.ndarray
+
+
+class Engine(Protocol):
+    """The kernels for one model, schedule and temperature, with messages in their own layout.
+
+    Attributes:
+        width: the models in a tile.
+        size: about how many numbers a model's messages and scores take.
+        work: about how many nanoseconds an iteration of a tile takes.
+        team: how many threads can share one tile.
+        constant: [models], float64, which the bounds leave out.
+    """
+
+    width: int
+    size: int
+    work: float
+    team: int
+    constant: np.ndarray
+
+    def imported(self, messages: Tensor | None) -> np.ndarray:
+        """[models, rows]: the messages, or zero ones, in the engine's layout and working type."""
+
+    def exported(self, native: np.ndarray) -> Tensor:
+        """The inverse of `imported`."""
+
+    def scores(self, models: np.ndarray) -> Any:
+        """What `sweep` and `read` need of these models' scores."""
+
+    def sweep(self, scores: Any, messages: np.ndarray, iterations: int, team: int) -> np.ndarray:
+        """Update tiles of messages. Returns the bounds, [tiles, iterations, width], float64."""
+
+    def read(
+        self, scores: Any, messages: np.ndarray, models: np.ndarray, out: Outputs, team: int
+    ) -> None:
+        """Run one iteration in float64 on a copy of the messages, and fill `out`."""
+
+
+def kept(store: dict[Any, Any], name: str, owner: Any, build: Callable[[], _Kept]) -> _Kept:
+    """`build()`, kept in `store` under `name` until it is asked for with another `owner`."""
+    entry = store.get(name)
+    if entry is None or entry[0] != owner:
+        entry = store[name] = owner, build()
+    return entry[1]
+
+
+def numpy_type(dtype: torch.dtype) -> type:
+    return np.float32 if dtype == torch.float32 else np.float64
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that begins on a cache line, so that no row of a tile straddles two."""
+    size = np.dtype(dtype).itemsize
+    for length in shape:
+        size *= length
+    if size < 1024:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
+
+
+def padded(models: np.ndarray, width: int) -> np.ndarray:
+    """[tiles, width]: the last model fills the spare lanes."""
+    if spare := -len(models) % width:
+        models = np.concatenate([models, np.full(spare, models[-1])])
+    return models.reshape(-1, width)
+
+
+def tiled(source: np.ndarray, models: np.ndarray, width: int) -> np.ndarray:
+    """The rows `models` of `source` as tiles: a view, if they lie that way already."""
+    if width == 1:
+        together = models[-1] - models[0] == len(models) - 1
+        return source[slice(models[0], models[-1] + 1) if together else models][..., None]
+    members = padded(models, width)
+    tiles = aligned((len(members), source.shape[1], width), source.dtype)
+    _interleave(source, members, tiles, True)
+    return tiles
+
+
+def untile(tiles: np.ndarray, models: np.ndarray, target: np.ndarray) -> None:
+    """Write back what `tiled` took from `target`."""
+    if tiles.shape[2] > 1:
+        _interleave(target, padded(models, tiles.shape[2]), tiles, False)
+    elif not np.may_share_memory(tiles, target):
+        target[models] = tiles[..., 0]
+
+
+def by_model(tiles: np.ndarray, count: int) -> np.ndarray:
+    """[count, rows], from tiles."""
+    return tiles.swapaxes(1, 2).reshape(tiles.shape[0] * tiles.shape[2], tiles.shape[1])[:count]
+
+
+@kernel
+def _interleave(rows: np.ndarray, members: np.ndarray, tiles: np.ndarray, into: bool) -> None:
+    length, width = tiles.shape[1:]
+    for tile in range(len(tiles)):
+        for start in range(0, length, 256):  # a block of the tile that stays in the first cache
+            for lane in range(width):
+                straight = flat(rows) + (members[tile, lane] * length + start)
+                across = flat(tiles) + ((tile * length + start) * width + lane)
+                if into:
+                    for row in range(min(256, length - start)):
+                        across[row * width] = straight[row]
+                else:
+                    for row in range(min(256, length - start)):
+                        straight[row] = across[row * width]

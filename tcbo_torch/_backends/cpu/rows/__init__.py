@@ -1,0 +1,1 @@
+"""Kernels for pairwise models with many states: one state a lane."""

@@ -1,0 +1,82 @@
+"""Run a schedule on fused CPU kernels. A few tiles at a time run a whole round while in cache."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcbo_torch._backends.cpu.engine import Engine, Outputs, by_model, numpy_type, tiled, untile
+from tcbo_torch._backends.cpu.spins.engine import spin_engine
+from tcbo_torch._backends.cpu.tables.engine import TableEngine
+from tcbo_torch._backends.cpu.team import together
+from tcbo_torch._backends.runner import Reading
+from tcbo_torch._model.model import Model
+from tcbo_torch._schedule.schedule import Schedule
+
+# The numbers in a chunk of tiles: enough to hide Python's cost, and few enough to stay in cache.
+_CHUNK = 300_000
+# Nanoseconds: the longest that a kernel runs without a look for Ctrl-C, and the least that pays
+# for starting a thread.
+_LONGEST_CALL, _LEAST_SHARED = 1e8, 5e5
+
+
+def engine_for(model: Model, schedule: Schedule, temperature: float) -> Engine:
+    return spin_engine(model, schedule, temperature) or TableEngine(model, schedule, temperature)
+
+
+class CpuRunner:
+    def __init__(
+        self, model: Model, schedule: Schedule, temperature: float, messages: Tensor | None
+    ) -> None:
+        self._model = model
+        self._engine = engine_for(model, schedule, temperature)
+        self.native = self._engine.imported(messages)
+
+    def run(self, models: np.ndarray, iterations: int) -> Reading:
+        model, count = self._model, len(models)
+        variables, states = model.num_variables, model._graph.most_states
+        bounds = np.empty((count, iterations))
+        out = Outputs(
+            bounds[:, -1],
+            np.empty((count, variables), np.int64),
+            np.empty(count),
+            np.empty((count, variables, states), numpy_type(model.dtype)),
+        )
+        self._advance(models, bounds, out)
+        return Reading(torch.from_numpy(bounds), *map(torch.from_numpy, out[1:]))
+
+    def messages(self) -> Tensor:
+        return self._engine.exported(self.native)
+
+    def _advance(self, models: np.ndarray, bounds: np.ndarray, out: Outputs) -> None:
+        engine, iterations = self._engine, bounds.shape[1]
+        tiles = -(-len(models) // engine.width)
+        threads = torch.get_num_threads()
+        threads = max(1, min(threads, int(engine.work * tiles * iterations / _LEAST_SHARED)))
+        team = min(threads, engine.team) if tiles < min(threads, engine.team) else 1
+        threads = 1 if team > 1 else min(threads, tiles)
+        in_chunk = min(_CHUNK // (engine.size * engine.width), tiles // threads)
+        length = max(1, min(in_chunk, int(_LONGEST_CALL / engine.work))) * engine.width
+        starts, abandoned = iter(range(0, len(models), length)), []
+
+        def run_chunk(span: slice) -> None:
+            chunk = models[span]
+            scores, messages = engine.scores(chunk), tiled(self.native, chunk, engine.width)
+            stride = max(1, int(_LONGEST_CALL / (engine.work * len(messages))))
+            for done in range(0, iterations - 1, stride):
+                if abandoned:
+                    return
+                count = min(stride, iterations - 1 - done)
+                reached = by_model(engine.sweep(scores, messages, count, team), len(chunk))
+                bounds[span, done : done + count] = reached
+            engine.read(scores, messages, chunk, Outputs(*(x[span] for x in out)), team)
+            engine.sweep(scores, messages, 1, team)
+            untile(messages, chunk, self.native)
+            bounds[span] += engine.constant[chunk, None]
+            out.score[span] += engine.constant[chunk]
+
+        def work(_: int) -> None:
+            for start in starts:
+                if not abandoned:
+                    run_chunk(slice(start, start + length))
+
+        together(threads, work, lambda: abandoned.append(True))

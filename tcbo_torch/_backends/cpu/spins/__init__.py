@@ -1,0 +1,1 @@
+"""Kernels for binary pairwise models: one number a message."""

@@ -1,0 +1,170 @@
+"""Feed the spin kernels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcbo_torch._backends.cpu.engine import Outputs, aligned, by_model, kept, numpy_type, tiled
+from tcbo_torch._backends.cpu.lanes import lanes
+from tcbo_torch._backends.cpu.softmax import COLDEST, LN2
+from tcbo_torch._backends.cpu.spins import kernels
+from tcbo_torch._backends.cpu.spins.program import (
+    FIRST,
+    LAST,
+    SHARE,
+    STOP,
+    TALLIED,
+    WEIGHT,
+    Layout,
+    Program,
+    runs_on_spins,
+)
+from tcbo_torch._backends.cpu.team import in_step
+from tcbo_torch._backends.runner import working_dtype
+from tcbo_torch._backends.spin_form import spin_form, to_messages, to_numbers
+from tcbo_torch._model.model import Model
+from tcbo_torch._schedule.schedule import Schedule
+
+_WIDTH = 16
+_LANES = lanes(_WIDTH)
+_NO_OWNERS = np.zeros(0, np.int32)
+
+
+class _Scores(NamedTuple):
+    """`SpinForm` with the fields and couplings in the layout's rows."""
+
+    rows: np.ndarray
+    constant: np.ndarray
+    offsets: Tensor | None
+
+
+def spin_engine(model: Model, schedule: Schedule, temperature: float) -> "SpinEngine | None":
+    """None if the model or the schedule does not fit."""
+    graph = model._graph
+    if not schedule.regions.plain or graph.arity != 2 or graph.most_states != 2:
+        return None
+    layout = kept(
+        schedule.derived, "spins", None, lambda: runs_on_spins(schedule) and Layout(schedule)
+    )
+    if not layout:
+        return None
+    scores = kept(model._derived, "spins", layout, lambda: _arranged(model, layout))
+    return scores and SpinEngine(model, schedule, temperature, layout, scores)
+
+
+def _arranged(model: Model, layout: Layout) -> _Scores | None:
+    if not (form := spin_form(model)):
+        return None
+    fields, couplings = form.fields.numpy(), form.couplings.numpy()
+    rows = np.concatenate([fields.take(layout.spins, 1), couplings.take(layout.edges, 1)], 1)
+    return _Scores(rows, form.constant.numpy(), form.offsets)
+
+
+class SpinEngine:
+    def __init__(
+        self, model: Model, schedule: Schedule, temperature: float, layout: Layout, scores: _Scores
+    ) -> None:
+        self._layout, self._scores, self.constant = layout, scores, scores.constant
+        self._dtype = numpy_type(working_dtype(model))
+        self._hot = True if temperature else None
+        self._totals = len(layout.links) if layout.running else None
+        self._owners = layout.owners if layout.running else _NO_OWNERS
+        self._rows = len(layout.links) + layout.running * len(layout.spins)
+        self.size = self._rows + scores.rows.shape[1]
+
+        # A tile costs about two scalar steps. A large regular model does better alone: it fills
+        # the lanes with its own steps, and stays in cache.
+        steps, levels = len(schedule.centre), len(schedule.level_starts) - 1
+        alone = model._count < 3 or steps > 64 * levels
+        per_record = steps / len(layout.programs(True)[0].steps) if alone else 1
+        alone = model._count < 3 or per_record > 24 or (model._count < 6 and alone)
+        self.width = 1 if alone else _WIDTH
+        self.work = len(schedule.link) * (10 if temperature else 2) / min(per_record, _WIDTH)
+        self.team = max(1, int(self.work / levels / 60)) if alone else 1
+
+        self._programs = layout.programs(alone)
+        self._arrays = kept(
+            schedule.derived,
+            "spin rates",
+            (alone, temperature, self._dtype),
+            lambda: [
+                _with_rates(self._programs[0], temperature, self._dtype),
+                _with_rates(self._programs[0], temperature, np.float64),
+                _with_rates(self._programs[1], 0.0, np.float64),
+            ],
+        )
+
+    def imported(self, messages: Tensor | None) -> np.ndarray:
+        offsets, links = self._scores.offsets, self._layout.links
+        native = np.zeros((len(self.constant), self._rows), self._dtype)
+        if messages is not None:
+            native[:, : len(links)] = to_numbers(messages, offsets).numpy().take(links, 1)
+        elif offsets is not None:
+            native[:, : len(links)] = -offsets.numpy().take(links, 1)
+        return native
+
+    def exported(self, native: np.ndarray) -> Tensor:
+        numbers = torch.from_numpy(native.take(self._layout.link_rows, 1))
+        return to_messages(numbers, self._scores.offsets)
+
+    def scores(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In the working type, and as stored."""
+        stored = tiled(self._scores.rows, models, self.width)
+        return stored.astype(self._dtype, copy=False), stored
+
+    def sweep(self, scores: Any, messages: np.ndarray, iterations: int, team: int) -> np.ndarray:
+        mode = self._hot, self._totals, None, None
+        return self._run(0, scores[0], messages, iterations, team, mode)
+
+    def read(
+        self, scores: Any, messages: np.ndarray, models: np.ndarray, out: Outputs, team: int
+    ) -> None:
+        fields, spins = self._rows, len(self._layout.spins)
+        wide = aligned((len(messages), fields + 3 * spins + _WIDTH, self.width), np.float64)
+        wide[:, :fields] = messages
+        bound = self._run(1, scores[1], wide, 1, team, (self._hot, self._totals, fields, None))
+        score = self._run(2, scores[1], wide, 1, team, (None, None, None, fields + spins))
+        out.bound[:], out.score[:] = (by_model(x, len(models))[:, 0] for x in (bound, score))
+        rows = self._layout.spin_rows
+        kernels.write_answers(wide, fields, rows, out.assignment, out.beliefs, _LANES)
+
+    def _run(
+        self,
+        which: int,
+        scores: np.ndarray,
+        messages: np.ndarray,
+        iterations: int,
+        team: int,
+        mode: tuple[Any, ...],
+    ) -> np.ndarray:
+        bounds = np.zeros((team, len(messages), iterations, self.width))
+        given = self._arrays[which], self._owners, scores, messages
+        if self.width > 1:
+            kernels.sweep_tiles(*given, bounds[0], _LANES, *mode)
+            return bounds[0]
+        levels = self._programs[which // 2].level_starts
+
+        def work(member: int, board: np.ndarray) -> None:
+            kernels.sweep_bundles(*given, bounds[member], _LANES, *mode, levels, member, board)
+
+        in_step(team, work)
+        return bounds.sum(0) if team > 1 else bounds[0]
+
+
+def _with_rates(program: Program, temperature: float, dtype: type) -> tuple[np.ndarray, ...]:
+    def rates(first: Any, second: Any, weights: np.ndarray) -> np.ndarray:
+        heat = np.maximum(weights * temperature, COLDEST)
+        return np.stack([first, second, -2 / (heat * LN2), heat * LN2], 1).astype(dtype)
+
+    heat, numbers = program.step_weights * temperature, program.move_numbers
+    inverse = 1 / np.where(heat > 0, heat, 1)
+    # A share of a step's smax counts here only if no later step touches the table that has it.
+    steps = program.steps[:-1]
+    owner = np.repeat(np.arange(len(steps)), steps[:, STOP] - steps[:, FIRST])
+    left = steps[:, TALLIED] * (1 - np.bincount(owner, numbers[:, SHARE], len(steps)))
+    counted = left + np.bincount(owner, numbers[:, SHARE] * numbers[:, LAST], len(steps))
+    step_rates = rates(inverse, counted, program.step_weights)
+    move_rates = rates(numbers[:, SHARE], numbers[:, LAST], numbers[:, WEIGHT])
+    return program.steps, program.moves, step_rates, move_rates

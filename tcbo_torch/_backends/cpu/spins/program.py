@@ -1,0 +1,190 @@
+"""A schedule as the records that the spin kernels read.
+
+Spins are stored in the order in which the levels reach them, and links by their rank at their
+spin, then by spin. On a regular graph the steps of a level then use consecutive rows, and merge
+into a bundle that one model can run a vector at a time.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tcbo_torch._jit import compiled
+from tcbo_torch._regions.indexing import group_by, inverse, spread, starts_of
+from tcbo_torch._schedule.schedule import Schedule
+
+# A step's record. Its moves take from FIRST up to TAKES_STOP, and give from GIVES up to STOP. It
+# stands for COUNT steps, the first being step BEGIN. CENTRE is -1 at an edge.
+CENTRE, FIRST, GIVES, TAKES_STOP, STOP, TALLIED, COUNT, BEGIN, STEP = range(9)
+# A move's record: rows of its own link, of the edge's other link, of the coupling and of the spin.
+OWN, PARTNER, COUPLING, SPIN, MOVE = range(5)
+# A move's numbers.
+SHARE, LAST, WEIGHT = range(3)
+
+
+class Program(NamedTuple):
+    """`level_starts` index the records, which end in one that holds only BEGIN."""
+
+    level_starts: np.ndarray
+    steps: np.ndarray
+    moves: np.ndarray
+    step_weights: np.ndarray
+    move_numbers: np.ndarray
+
+
+class Layout:
+    """Where the numbers of a schedule on spins and edges lie.
+
+    A model's scores are its fields, then its couplings.
+
+    Attributes:
+        spins, edges, links: what lies in each row.
+        spin_rows, link_rows: the row of each.
+        running: whether some step leaves out a link of its spin, so that totals are worth keeping.
+    """
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule, regions = schedule, schedule.regions
+        count, levels = len(regions.graph.states), len(schedule.level_starts) - 1
+        self._level = spread(np.diff(schedule.level_starts))[0].astype(np.int32)
+        at_edge = schedule.centre >= count
+        self._spin = schedule.centre.copy()
+        self._spin[at_edge] = regions.child[2 * (schedule.centre[at_edge] - count)]
+        reached = np.full(count, levels, np.int32)
+        np.minimum.at(reached, self._spin, self._level)
+        self.spins = group_by(reached, levels + 1)[1]
+        self.spin_rows = inverse(self.spins)
+
+        self._starts, self._by_spin = group_by(self.spin_rows[regions.child], count)
+        degrees = np.diff(self._starts)
+        self.links = self._by_spin[group_by(spread(degrees)[1], int(degrees.max()))[1]]
+        self.link_rows = inverse(self.links)
+        self.edges = self.links[self.links & 1 == 0] >> 1
+        partial = np.diff(schedule.move_starts) != degrees[self.spin_rows[self._spin]]
+        self.running = bool((at_edge | partial).any())
+        self._programs: dict[bool, tuple[Program, Program]] = {}
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The row of each link row's spin."""
+        return self.spin_rows[self._schedule.regions.child[self.links]]
+
+    def programs(self, bundled: bool) -> tuple[Program, Program]:
+        """The programs of an iteration and of decoding."""
+        if bundled not in self._programs:
+            self._programs[bundled] = self._iteration(bundled), self._decoding(bundled)
+        return self._programs[bundled]
+
+    def _iteration(self, bundled: bool) -> Program:
+        s, rows = self._schedule, self.spin_rows[self._spin]
+        centre = np.where(s.centre < len(self.spins), rows, -1)
+        steps = centre, s.weight, s.tallied, s.move_starts
+        return self._write(bundled, self._level, rows, steps, (s.link, s.takes, s.share, s.last))
+
+    def _decoding(self, bundled: bool) -> Program:
+        """A step a spin, taking on all its links. LAST marks those to spins already fixed."""
+        order, level_starts = self._schedule.decoding
+        count, link = len(order), self._by_spin
+        level = np.empty(count, np.int32)
+        level[self.spin_rows[order]] = spread(np.diff(level_starts))[0]
+        ends = level[self.spin_rows[self._schedule.regions.child]]
+        rows = np.arange(count, dtype=np.int32)
+        steps = rows, np.ones(count), np.ones(count, bool), self._starts
+        moves = link, np.ones(len(link), bool), np.zeros(len(link)), ends[link ^ 1] < ends[link]
+        return self._write(bundled, level, rows, steps, moves)
+
+    def _write(
+        self,
+        bundled: bool,
+        level: np.ndarray,
+        rows: np.ndarray,
+        steps: tuple[np.ndarray, ...],
+        moves: tuple[np.ndarray, ...],
+    ) -> Program:
+        count, regions = len(self.spins), self._schedule.regions
+        by_row = group_by(rows, count)[1]
+        order = by_row[group_by(level[by_row], int(level.max()) + 1)[1]]
+        # Pages that bundling leaves untouched cost no memory.
+        out = (
+            np.empty((len(order) + 1, STEP), np.int32),
+            np.empty((len(moves[0]), MOVE), np.int32),
+            np.empty(len(order)),
+            np.empty((len(moves[0]), 3)),
+        )
+        places = self.link_rows, count + inverse(self.edges), self.spin_rows[regions.child]
+        weights = self._schedule.region_weight[count:]
+        records, used = _record(order, level, steps, moves, places, weights, bundled, out)
+        level_starts = starts_of(np.bincount(level[order[out[0][:records, BEGIN]]]))
+        lengths = records + 1, used, records, used
+        return Program(level_starts, *(x[:n].copy() for x, n in zip(out, lengths, strict=True)))
+
+
+def runs_on_spins(schedule: Schedule) -> bool:
+    """Whether the kernels know every step. At an edge, that is MPLP's: take all, give all."""
+    count = len(schedule.regions.graph.states)
+    edges = np.flatnonzero(schedule.centre >= count)
+    first = schedule.move_starts[edges]
+    if (schedule.move_starts[edges + 1] - first != 2).any():
+        return False
+    whole = schedule.share[first] + schedule.share[first + 1] == 1
+    known = whole & schedule.takes[first] & schedule.takes[first + 1] & schedule.tallied[edges]
+    return bool(known.all())
+
+
+@compiled
+def _record(
+    order: np.ndarray,
+    level: np.ndarray,
+    given_steps: tuple[np.ndarray, ...],
+    given_moves: tuple[np.ndarray, ...],
+    places: tuple[np.ndarray, ...],
+    edge_weights: np.ndarray,
+    bundled: bool,
+    out: tuple[np.ndarray, ...],
+) -> tuple[int, int]:
+    centre, weight, tallied, starts = given_steps
+    link, takes, share, last = given_moves
+    link_rows, coupling_rows, spin_rows = places
+    steps, moves, step_weights, numbers = out
+    records = used = 0
+    for begin in range(len(order)):
+        step, stop = order[begin], used
+        steps[records, CENTRE], steps[records, FIRST] = centre[step], used
+        steps[records, TALLIED], steps[records, COUNT] = tallied[step], 1
+        steps[records, BEGIN], step_weights[records] = begin, weight[step]
+        for part in range(3):  # the moves that only take, those that do both, then the rest
+            for move in range(starts[step], starts[step + 1]):
+                if part == (2 if not takes[move] else 1 if share[move] > 0 else 0):
+                    own = link[move]
+                    moves[stop, OWN], moves[stop, PARTNER] = link_rows[own], link_rows[own ^ 1]
+                    moves[stop, COUPLING], moves[stop, SPIN] = (
+                        coupling_rows[own >> 1],
+                        spin_rows[own],
+                    )
+                    numbers[stop, SHARE], numbers[stop, LAST] = share[move], last[move]
+                    numbers[stop, WEIGHT] = edge_weights[own >> 1]
+                    stop += 1
+            steps[records, GIVES + part] = stop
+
+        merges = bundled and begin > 0 and level[order[begin - 1]] == level[step]
+        if merges:
+            before, shift = records - 1, steps[records - 1, COUNT]
+            merges = (
+                step_weights[before] == weight[step] and steps[before, TALLIED] == tallied[step]
+            )
+            merges &= steps[before, CENTRE] + shift * (centre[step] >= 0) == centre[step]
+            for field in range(GIVES, STOP + 1):
+                merges &= steps[before, field] + stop - used == steps[records, field]
+            merges &= steps[before, FIRST] + stop - used == used
+            for move in range(used, stop if merges else used):
+                for field in range(MOVE):
+                    merges &= moves[move - (stop - used), field] + shift == moves[move, field]
+                for field in range(3):
+                    merges &= numbers[move - (stop - used), field] == numbers[move, field]
+        if merges:
+            steps[records - 1, COUNT] += 1
+        else:
+            records, used = records + 1, stop
+    steps[records, BEGIN] = len(order)
+    return records, used

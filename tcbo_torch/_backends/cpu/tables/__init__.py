@@ -1,0 +1,1 @@
+"""Kernels for any region graph: one model a lane."""

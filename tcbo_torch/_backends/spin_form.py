@@ -1,0 +1,68 @@
+"""A binary pairwise model as `constant + sum h s + sum J s s`, so that a message is one number.
+
+Links 2e and 2e + 1 lead from edge e to its two spins. With n a link's number, a spin's table is
+`(h + sum n) s` and an edge's is `J s s' - n s - n' s'`. The link's message is `(n + offset) s`.
+"""
+
+from typing import NamedTuple
+
+import torch
+from einops import rearrange
+from torch import Tensor
+
+from tcbo_torch._model.model import CONSTANT, FIRST_GROUP, UNARY, Model
+from tcbo_torch._model.terms import SPIN_PROFILE
+
+# Splitting a table into four sums spreads the rounding of its largest entry over all of them.
+_LARGEST_SPLIT = 1e3
+
+
+class SpinForm(NamedTuple):
+    """For a flattened batch: `fields` [B, N], `couplings` [B, E], `constant` [B], `offsets` [B, 2E].
+
+    An Ising model keeps its own numbers and has no offsets. Any other is split in float64.
+    """
+
+    fields: Tensor
+    couplings: Tensor
+    constant: Tensor
+    offsets: Tensor | None
+
+
+def spin_form(model: Model) -> SpinForm | None:
+    """None unless the model is binary and pairwise, and has no forbidden or huge entry."""
+    graph = model._graph
+    if graph.arity != 2 or (graph.states != 2).any():
+        return None
+
+    def listed(part: Tensor, axes: int) -> Tensor:
+        tail = part.shape[part.ndim - axes :]
+        return part.detach().expand((*model._batch, *tail)).reshape(model._count, *tail)
+
+    down, up = listed(model._part(UNARY), 2).unbind(-1)
+    constant = listed(model._part(CONSTANT), 0).double()
+    profiles = [None if g.profile is None else g.profile.tolist() for g in graph.groups]
+    if profiles == [SPIN_PROFILE.tolist()] and torch.equal(down, -up):
+        return SpinForm(up, listed(model._part(FIRST_GROUP), 1), constant, None)
+    if model._magnitude > _LARGEST_SPLIT or model._values.isinf().any():
+        return None
+
+    tables = torch.cat([listed(model._tables(g), 3) for g in range(len(graph.groups))], 1).double()
+    dd, du, ud, uu = rearrange(tables, "batch edge a b -> (a b) batch edge") / 4
+    offsets = torch.stack([ud + uu - dd - du, du + uu - dd - ud], -1).flatten(1)
+    spins = torch.tensor(graph.scopes().ravel(), device=model.device)
+    fields = ((up.double() - down) / 2).index_add(1, spins, offsets)
+    constant = constant + (up.double() + down).sum(1) / 2 + (dd + du + ud + uu).sum(1)
+    return SpinForm(fields, dd + uu - du - ud, constant, offsets)
+
+
+def to_numbers(messages: Tensor, offsets: Tensor | None) -> Tensor:
+    """[B, 2E], from messages [B, 4E]."""
+    down, up = rearrange(messages, "batch (link state) -> state batch link", state=2)
+    return (up - down) / 2 if offsets is None else (up.double() - down) / 2 - offsets
+
+
+def to_messages(numbers: Tensor, offsets: Tensor | None) -> Tensor:
+    """[B, 4E], from numbers [B, 2E]."""
+    up = numbers if offsets is None else numbers + offsets
+    return rearrange([-up, up], "state batch link -> batch (link state)")
