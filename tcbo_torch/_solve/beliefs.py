@@ -132,6 +132,13 @@ class Picked:
         return self.source.of(given)[self.index]
 
 
+def has_factors(source: BeliefSource) -> bool:
+    """False for a result that was saved without the beliefs of its factors."""
+    if isinstance(source, Picked):
+        return has_factors(source.source)
+    return not isinstance(source, Stored) or source.factors is not None
+
+
 def _checked(model: Model, given: Any) -> np.ndarray:
     asked = arguments.integers(given, "scope")
     if asked.ndim not in (1, 2) or not asked.size:

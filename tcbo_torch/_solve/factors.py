@@ -11,7 +11,7 @@ from torch import Tensor
 from tcbo_torch._backends.reference.tables import finite
 from tcbo_torch._model.model import FIRST_GROUP, Model
 from tcbo_torch._schedule.schedule import Schedule
-from tcbo_torch._solve.beliefs import Beliefs
+from tcbo_torch._solve.beliefs import Beliefs, Stored
 from tcbo_torch._solve.plan import Scheduled
 
 if TYPE_CHECKING:
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 def factor_beliefs(result: "Result", number: int, span: slice = slice(None)) -> Tensor:
     """[..., F, *shape]: the beliefs of the factors in `span` of the model's group `number`."""
     source = result._beliefs
+    if isinstance(source, Stored) and source.factors is not None:
+        return source.factors[number][(slice(None),) * result.bound.ndim + (span,)]
     if type(source) is Beliefs and isinstance(source.plan, Scheduled) and result.temperature:
         schedule = source.plan.schedule
         if "anchors" not in schedule.derived:
