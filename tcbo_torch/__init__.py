@@ -11,6 +11,7 @@ from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.solve import solve
 from tcbo_torch._solve.state import State
 from tcbo_torch._solve.status import Status
+from tcbo_torch._storage.save import load, save
 
 __all__ = [
     "Model",
@@ -23,9 +24,11 @@ __all__ = [
     "TruncatedQuadratic",
     "factor_graph",
     "ising",
+    "load",
     "pairwise",
     "read",
     "regions",
+    "save",
     "solve",
     "spin_glass",
     "write",
