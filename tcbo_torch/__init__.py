@@ -6,6 +6,7 @@ from tcbo_torch._files.write import write, write_result
 from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import Potts, TruncatedLinear, TruncatedQuadratic
+from tcbo_torch._neighbours.convert import from_bqm, from_networkx, from_qubo
 from tcbo_torch._solve.progress import Snapshot
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.solve import solve
@@ -23,6 +24,9 @@ __all__ = [
     "TruncatedLinear",
     "TruncatedQuadratic",
     "factor_graph",
+    "from_bqm",
+    "from_networkx",
+    "from_qubo",
     "ising",
     "load",
     "pairwise",
