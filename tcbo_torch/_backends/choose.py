@@ -17,7 +17,7 @@ def start(
     if backend not in BACKENDS:
         raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
     if backend == "auto":
-        backend = "torch"
+        backend = "numba" if model.device.type == "cpu" else "torch"
     if backend == "numba" and model.device.type == "cpu":
         from tcbo_torch._backends.cpu.runner import CpuRunner
 
