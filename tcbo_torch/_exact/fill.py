@@ -115,7 +115,7 @@ def least_fill(
                 key[a] = (fill[a] + 1e-3 * table[a]) * noise[a] if table[a] <= cap else np.inf
                 _settle(heap, place, key, size, a)
         work += 16 * changes
-        gone = heap[0]
+        gone = int(heap[0])
         if key[gone] == np.inf:
             break
         order[count - size] = gone
