@@ -109,21 +109,28 @@ class RegionGraph:
             f"largest table {self._drawn.sizes.max():,} entries)"
         )
 
-    def _on(self, graph: Graph) -> tuple[Regions, np.ndarray]:
-        """The regions and counting numbers for `graph`, which may number its factors otherwise."""
-        solved = self._solved
+    def _on(self, graph: Graph, *, drawn: bool = False) -> tuple[Regions, np.ndarray]:
+        """The regions and counting numbers for `graph`, which may number its factors otherwise.
+
+        With `drawn`, the regions and links have the numbers that the caller sees.
+        """
+        solved = self._drawn if drawn else self._solved
         if solved.graph is graph or full_key(solved.graph) == full_key(graph):
             return solved, self._counting
         if not np.array_equal(solved.graph.states, graph.states):
             raise ValueError("regions was built for a model with other variables or states")
-        if not solved.plain:
+        regions = default_regions(graph)
+        if solved.plain and np.array_equal(regions.scopes, solved.scopes):
+            return regions, self._counting
+        if drawn or not solved.plain:
 
             def rebuild() -> Regions:
                 homes = homes_in(graph, Family(solved.scopes, len(graph.states)))
-                return replace(solved, graph=graph, homes=homes)
+                return replace(solved, graph=graph, homes=homes, plain=False)
 
-            return _rebound.get((solved.key, full_key(graph)), rebuild), self._counting
-        regions = default_regions(graph)
+            return _rebound.get(
+                (solved.key, solved.plain, full_key(graph)), rebuild
+            ), self._counting
         theirs, mine = distinct_rows(regions.scopes), distinct_rows(solved.scopes)
         if not np.array_equal(regions.scopes[theirs[0]], solved.scopes[mine[0]]):
             raise ValueError("regions was built for a model with other factors")

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from typing import Any, TypeVar
 
 from tcbo_torch._model.graph import digest
 from tcbo_torch._regions.cache import Recent
-from tcbo_torch._regions.regions import default_regions, full_key
+from tcbo_torch._regions.regions import Regions, default_regions, full_key
 from tcbo_torch._schedule.forest import exact_steps
 from tcbo_torch._schedule.heskes import heskes
 from tcbo_torch._schedule.mplp import mplp
@@ -14,12 +15,13 @@ from tcbo_torch._schedule.schedule import Schedule, compile_schedule
 from tcbo_torch._schedule.steps import Request, Steps
 from tcbo_torch._schedule.trws import trws
 
-__all__ = ["METHODS", "Method", "default_regions", "junction", "schedule_for"]
+__all__ = ["METHODS", "Method", "default_regions", "junction", "remembered", "schedule_for"]
 
 Method = Callable[[Request], Steps]
 METHODS: dict[str, Method] = {"trws": trws, "heskes": heskes, "msd": msd, "gbp": msd, "mplp": mplp}
 
 _recent = Recent(8)
+_Built = TypeVar("_Built")
 
 
 def junction(request: Request) -> Steps:
@@ -31,5 +33,11 @@ def junction(request: Request) -> Steps:
 
 def schedule_for(method: Method, request: Request) -> Schedule:
     options = digest(*(getattr(request, field.name) for field in fields(request)[1:]))
-    key = method, request.regions.key, full_key(request.regions.graph), options
-    return _recent.get(key, lambda: compile_schedule(request.regions, method(request)))
+    regions = request.regions
+    return remembered(
+        regions, (method, options), lambda: compile_schedule(regions, method(request))
+    )
+
+
+def remembered(regions: Regions, key: Any, build: Callable[[], _Built]) -> _Built:
+    return _recent.get((regions.key, full_key(regions.graph), key), build)

@@ -39,6 +39,13 @@ class Sides:
         return int(np.maximum(self.later - self.earlier, 0).sum())
 
 
+def sides_for(regions: Regions, rho: np.ndarray | None, order: np.ndarray | None) -> Sides:
+    """A caller's rho is for the variables by number, unless an order comes with it."""
+    if order is None and rho is None:
+        return automatic_order(regions)
+    return Sides(regions, np.arange(len(regions.graph.states)) if order is None else order)
+
+
 def automatic_order(regions: Regions) -> Sides:
     """The variables by number, unless Cuthill and McKee's order at least halves the chains."""
     given = Sides(regions, np.arange(len(regions.graph.states)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from tcbo_torch._regions.regions import Regions, default_regions
 from tcbo_torch._schedule.forest import exact_steps
-from tcbo_torch._schedule.ordering import Sides, automatic_order
+from tcbo_torch._schedule.ordering import Sides, automatic_order, sides_for
 from tcbo_torch._schedule.region_scan import region_scan
 from tcbo_torch._schedule.steps import Request, Steps
 
@@ -24,9 +24,7 @@ def trws(request: Request) -> Steps:
     counting = None if request.cold else request.counting
     free = given is None and request.rho is None and counting is None
     if regions.plain and counting is None:
-        if given is None and request.rho is not None:
-            given = np.arange(len(regions.graph.states))
-        steps = _scan(request, automatic_order(regions) if given is None else Sides(regions, given))
+        steps = _scan(request, sides_for(regions, request.rho, given))
         return steps if steps.exact or not free else _exact(regions) or steps
     if free and (exact := _exact(regions)):
         return exact
