@@ -1,6 +1,6 @@
 """Inference with guarantees in discrete graphical models, for PyTorch."""
 
-from tcbo_torch import regions
+from tcbo_torch import regions, schedules
 from tcbo_torch._files.read import read
 from tcbo_torch._files.write import write, write_result
 from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
@@ -33,6 +33,7 @@ __all__ = [
     "read",
     "regions",
     "save",
+    "schedules",
     "solve",
     "spin_glass",
     "write",
