@@ -18,7 +18,7 @@ _LARGEST_SPLIT = 1e3
 
 
 class SpinForm(NamedTuple):
-    """For a flattened batch: `fields` [B, N], `couplings` [B, E], `constant` [B], `offsets` [B, 2E].
+    """`fields` is [B, N], `couplings` [B, E], `constant` [B] and `offsets` [B, 2E].
 
     An Ising model keeps its own numbers and has no offsets. Any other is split in float64.
     """

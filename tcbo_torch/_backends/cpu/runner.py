@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from tcbo_torch._backends.cpu.engine import Engine, Outputs, by_model, numpy_type, tiled, untile
+from tcbo_torch._backends.cpu.rows.engine import row_engine
 from tcbo_torch._backends.cpu.spins.engine import spin_engine
 from tcbo_torch._backends.cpu.tables.engine import TableEngine
 from tcbo_torch._backends.cpu.team import together
@@ -20,7 +21,8 @@ _LONGEST_CALL, _LEAST_SHARED = 1e8, 5e5
 
 
 def engine_for(model: Model, schedule: Schedule, temperature: float) -> Engine:
-    return spin_engine(model, schedule, temperature) or TableEngine(model, schedule, temperature)
+    job = model, schedule, temperature
+    return spin_engine(*job) or row_engine(*job) or TableEngine(*job)
 
 
 class CpuRunner:

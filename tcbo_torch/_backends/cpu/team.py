@@ -100,3 +100,13 @@ def meet(board: Any, member: int, members: int) -> None:
             spins += 1
             if spins > 2000:
                 _give_way()
+
+
+@inlined
+def my_part(start: int, stop: int, board: Any, member: int, members: int) -> tuple[int, int]:
+    """`meet`, and return this member's part of the range."""
+    low, size = np.int64(start), np.int64(stop - start)
+    if members == 1:
+        return low, low + size
+    meet(board, member, members)
+    return low + size * member // members, low + size * (member + 1) // members

@@ -8,19 +8,17 @@ from torch import Tensor
 
 from tcbo_torch._backends.cpu.engine import Outputs, aligned, by_model, kept, numpy_type, tiled
 from tcbo_torch._backends.cpu.lanes import lanes
-from tcbo_torch._backends.cpu.softmax import COLDEST, LN2
-from tcbo_torch._backends.cpu.spins import kernels
-from tcbo_torch._backends.cpu.spins.program import (
+from tcbo_torch._backends.cpu.pairs import (
     FIRST,
     LAST,
     SHARE,
     STOP,
     TALLIED,
-    WEIGHT,
     Layout,
     Program,
-    runs_on_spins,
+    layout_of,
 )
+from tcbo_torch._backends.cpu.spins import kernels
 from tcbo_torch._backends.cpu.team import in_step
 from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._backends.spin_form import spin_form, to_messages, to_numbers
@@ -42,13 +40,7 @@ class _Scores(NamedTuple):
 
 def spin_engine(model: Model, schedule: Schedule, temperature: float) -> "SpinEngine | None":
     """None if the model or the schedule does not fit."""
-    graph = model._graph
-    if not schedule.regions.plain or graph.arity != 2 or graph.most_states != 2:
-        return None
-    layout = kept(
-        schedule.derived, "spins", None, lambda: runs_on_spins(schedule) and Layout(schedule)
-    )
-    if not layout:
+    if model._graph.most_states != 2 or not (layout := layout_of(schedule)):
         return None
     scores = kept(model._derived, "spins", layout, lambda: _arranged(model, layout))
     return scores and SpinEngine(model, schedule, temperature, layout, scores)
@@ -58,7 +50,7 @@ def _arranged(model: Model, layout: Layout) -> _Scores | None:
     if not (form := spin_form(model)):
         return None
     fields, couplings = form.fields.numpy(), form.couplings.numpy()
-    rows = np.concatenate([fields.take(layout.spins, 1), couplings.take(layout.edges, 1)], 1)
+    rows = np.concatenate([fields.take(layout.nodes, 1), couplings.take(layout.edges, 1)], 1)
     return _Scores(rows, form.constant.numpy(), form.offsets)
 
 
@@ -71,7 +63,7 @@ class SpinEngine:
         self._hot = True if temperature else None
         self._totals = len(layout.links) if layout.running else None
         self._owners = layout.owners if layout.running else _NO_OWNERS
-        self._rows = len(layout.links) + layout.running * len(layout.spins)
+        self._rows = len(layout.links) + layout.running * len(layout.nodes)
         self.size = self._rows + scores.rows.shape[1]
 
         # A tile costs about two scalar steps. A large regular model does better alone: it fills
@@ -121,13 +113,13 @@ class SpinEngine:
     def read(
         self, scores: Any, messages: np.ndarray, models: np.ndarray, out: Outputs, team: int
     ) -> None:
-        fields, spins = self._rows, len(self._layout.spins)
+        fields, spins = self._rows, len(self._layout.nodes)
         wide = aligned((len(messages), fields + 3 * spins + _WIDTH, self.width), np.float64)
         wide[:, :fields] = messages
         bound = self._run(1, scores[1], wide, 1, team, (self._hot, self._totals, fields, None))
         score = self._run(2, scores[1], wide, 1, team, (None, None, None, fields + spins))
         out.bound[:], out.score[:] = (by_model(x, len(models))[:, 0] for x in (bound, score))
-        rows = self._layout.spin_rows
+        rows = self._layout.node_rows
         kernels.write_answers(wide, fields, rows, out.assignment, out.beliefs, _LANES)
 
     def _run(
@@ -154,17 +146,9 @@ class SpinEngine:
 
 
 def _with_rates(program: Program, temperature: float, dtype: type) -> tuple[np.ndarray, ...]:
-    def rates(first: Any, second: Any, weights: np.ndarray) -> np.ndarray:
-        heat = np.maximum(weights * temperature, COLDEST)
-        return np.stack([first, second, -2 / (heat * LN2), heat * LN2], 1).astype(dtype)
-
-    heat, numbers = program.step_weights * temperature, program.move_numbers
-    inverse = 1 / np.where(heat > 0, heat, 1)
     # A share of a step's smax counts here only if no later step touches the table that has it.
-    steps = program.steps[:-1]
+    steps, numbers = program.steps[:-1], program.move_numbers
     owner = np.repeat(np.arange(len(steps)), steps[:, STOP] - steps[:, FIRST])
     left = steps[:, TALLIED] * (1 - np.bincount(owner, numbers[:, SHARE], len(steps)))
     counted = left + np.bincount(owner, numbers[:, SHARE] * numbers[:, LAST], len(steps))
-    step_rates = rates(inverse, counted, program.step_weights)
-    move_rates = rates(numbers[:, SHARE], numbers[:, LAST], numbers[:, WEIGHT])
-    return program.steps, program.moves, step_rates, move_rates
+    return program.arrays(temperature, dtype, counted)

@@ -32,30 +32,30 @@ from tcbo_torch._backends.cpu.lanes import (
     total,
     windows,
 )
-from tcbo_torch._backends.cpu.softmax import LN2, exp2, log2, log2_ratio
-from tcbo_torch._backends.cpu.spins.program import (
+from tcbo_torch._backends.cpu.pairs import (
     BEGIN,
     CENTRE,
     COUNT,
+    COUNTED,
     COUPLING,
     FIRST,
     GIVES,
+    INVERSE,
     LAST,
     MOVE,
+    NODE,
     OWN,
     PARTNER,
+    RATE,
     SHARE,
-    SPIN,
     STEP,
     STOP,
     TAKES_STOP,
+    UNIT,
 )
-from tcbo_torch._backends.cpu.team import meet
+from tcbo_torch._backends.cpu.softmax import LN2, exp2, log2, log2_ratio
+from tcbo_torch._backends.cpu.team import meet, my_part
 from tcbo_torch._jit import inlined
-
-# Each step has four rates: 1 / t, the part of its smax that counts in the bound, -2 / (t ln 2) and
-# t ln 2. A move has SHARE and LAST in place of the first two.
-INVERSE, COUNTED, DECAY, UNIT = range(4)
 
 
 @inlined
@@ -63,8 +63,9 @@ def _marginal(coupling: Any, number: Any, rates: Any, wanted: bool, hot: Any) ->
     """The field and, if `wanted`, the constant."""
     low, high = minimum(abs(coupling), abs(number)), maximum(abs(coupling), abs(number))
     if hot is not None:
-        far = 1.0 + exp2((high + low) * rates[DECAY])
-        near = 1.0 + exp2((high - low) * rates[DECAY])
+        decay = rates[RATE] * like(rates, -2.0)
+        far = 1.0 + exp2((high + low) * decay)
+        near = 1.0 + exp2((high - low) * decay)
         half = rates[UNIT] * like(rates, 0.5)
         low = fma(log2_ratio(far, near), half, low)
         if wanted:
@@ -76,7 +77,8 @@ def _marginal(coupling: Any, number: Any, rates: Any, wanted: bool, hot: Any) ->
 def _soft_abs(field: Any, rates: Any, hot: Any) -> Any:
     """`smax_t` of `field * s`."""
     if hot is not None:
-        return fma(log2(1.0 + exp2(abs(field) * rates[DECAY])), rates[UNIT], abs(field))
+        decay = rates[RATE] * like(rates, -2.0)
+        return fma(log2(1.0 + exp2(abs(field) * decay)), rates[UNIT], abs(field))
     return abs(field)
 
 
@@ -146,16 +148,16 @@ def _edge_step(
     pair: Any, rates: Any, heat: Any, scores: Any, messages: Any, hot: Any, totals: Any, fields: Any
 ) -> Any:
     coupling = like(messages, scores[pair[COUPLING]])
-    rest = messages[totals + pair[SPIN]] - messages[pair[OWN]]
-    across = messages[totals + pair[MOVE + SPIN]] - messages[pair[MOVE + OWN]]
+    rest = messages[totals + pair[NODE]] - messages[pair[OWN]]
+    across = messages[totals + pair[MOVE + NODE]] - messages[pair[MOVE + OWN]]
     tally = like(messages, 0.0)
     for _ in range(2):
         field, constant = _marginal(coupling, -across, heat, True, hot)
         belief = rest + field
-        messages[totals + pair[SPIN]] = belief * rates[SHARE]
+        messages[totals + pair[NODE]] = belief * rates[SHARE]
         messages[pair[OWN]] = belief * rates[SHARE] - rest
         if fields is not None:
-            messages[fields + pair[SPIN]] = belief * heat[INVERSE]
+            messages[fields + pair[NODE]] = belief * heat[INVERSE]
         if rates[LAST] > 0:
             constant += _soft_abs(belief, heat, hot)
         tally = fma(constant, rates[SHARE], tally)
@@ -235,14 +237,8 @@ def sweep_bundles(
             bound = 0.0
             for level in range(len(level_starts) - 1):
                 start, stop = flat(level_starts)[level], flat(level_starts)[level + 1]
-                low, high = (
-                    np.int64(steps[start * STEP + BEGIN]),
-                    np.int64(steps[stop * STEP + BEGIN]),
-                )
-                if members > 1:
-                    size = high - low
-                    low, high = low + size * member // members, low + size * (member + 1) // members
-                    meet(flat(board), member, members)
+                span = steps[start * STEP + BEGIN], steps[stop * STEP + BEGIN]
+                low, high = my_part(span[0], span[1], flat(board), member, members)
                 for record in range(start, stop):
                     begin = steps[record * STEP + BEGIN]
                     at, end = max(low - begin, 0), min(high - begin, steps[record * STEP + COUNT])

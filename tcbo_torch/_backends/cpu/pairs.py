@@ -1,15 +1,17 @@
-"""A schedule as the records that the spin kernels read.
+"""A schedule on nodes and edges, as the records that the spin and row kernels read.
 
-Spins are stored in the order in which the levels reach them, and links by their rank at their
-spin, then by spin. On a regular graph the steps of a level then use consecutive rows, and merge
-into a bundle that one model can run a vector at a time.
+Nodes are stored in the order in which the levels reach them, and links by their rank at their
+node, then by node. On a regular graph the steps of a level then use consecutive rows, and merge
+into a bundle: one record, which reads memory in order and can run a vector at a time.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tcbo_torch._backends.cpu.engine import kept
+from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._jit import compiled
 from tcbo_torch._regions.indexing import group_by, inverse, spread, starts_of
 from tcbo_torch._schedule.schedule import Schedule
@@ -17,10 +19,13 @@ from tcbo_torch._schedule.schedule import Schedule
 # A step's record. Its moves take from FIRST up to TAKES_STOP, and give from GIVES up to STOP. It
 # stands for COUNT steps, the first being step BEGIN. CENTRE is -1 at an edge.
 CENTRE, FIRST, GIVES, TAKES_STOP, STOP, TALLIED, COUNT, BEGIN, STEP = range(9)
-# A move's record: rows of its own link, of the edge's other link, of the coupling and of the spin.
-OWN, PARTNER, COUPLING, SPIN, MOVE = range(5)
+# A move's record: rows of its own link, of the edge's other link, of the coupling and of the node.
+OWN, PARTNER, COUPLING, NODE, MOVE = range(5)
 # A move's numbers.
 SHARE, LAST, WEIGHT = range(3)
+# A step's rates: 1 / t, the part of its smax that counts in the bound, 1 / (t ln 2) and t ln 2.
+# A move has SHARE and LAST in place of the first two.
+INVERSE, COUNTED, RATE, UNIT = range(4)
 
 
 class Program(NamedTuple):
@@ -32,16 +37,23 @@ class Program(NamedTuple):
     step_weights: np.ndarray
     move_numbers: np.ndarray
 
+    def arrays(self, temperature: float, dtype: type, counted: Any) -> tuple[np.ndarray, ...]:
+        """The steps, the moves, and their rates."""
+        heat, numbers = self.step_weights * temperature, self.move_numbers
+        step_rates = np.column_stack([1 / np.where(heat > 0, heat, 1), counted, heats(heat)])
+        move_rates = np.column_stack([numbers[:, :WEIGHT], heats(numbers[:, WEIGHT] * temperature)])
+        return self.steps, self.moves, step_rates.astype(dtype), move_rates.astype(dtype)
+
 
 class Layout:
-    """Where the numbers of a schedule on spins and edges lie.
+    """Where the numbers of a schedule on nodes and edges lie.
 
-    A model's scores are its fields, then its couplings.
+    A coupling's row is N plus its edge's, since a spin model's couplings follow its fields.
 
     Attributes:
-        spins, edges, links: what lies in each row.
-        spin_rows, link_rows: the row of each.
-        running: whether some step leaves out a link of its spin, so that totals are worth keeping.
+        nodes, edges, links: what lies in each row.
+        node_rows, link_rows: the row of each.
+        running: whether some step leaves out a link of its node, so that totals are worth keeping.
     """
 
     def __init__(self, schedule: Schedule) -> None:
@@ -49,26 +61,26 @@ class Layout:
         count, levels = len(regions.graph.states), len(schedule.level_starts) - 1
         self._level = spread(np.diff(schedule.level_starts))[0].astype(np.int32)
         at_edge = schedule.centre >= count
-        self._spin = schedule.centre.copy()
-        self._spin[at_edge] = regions.child[2 * (schedule.centre[at_edge] - count)]
+        self._node = schedule.centre.copy()
+        self._node[at_edge] = regions.child[2 * (schedule.centre[at_edge] - count)]
         reached = np.full(count, levels, np.int32)
-        np.minimum.at(reached, self._spin, self._level)
-        self.spins = group_by(reached, levels + 1)[1]
-        self.spin_rows = inverse(self.spins)
+        np.minimum.at(reached, self._node, self._level)
+        self.nodes = group_by(reached, levels + 1)[1]
+        self.node_rows = inverse(self.nodes)
 
-        self._starts, self._by_spin = group_by(self.spin_rows[regions.child], count)
+        self._starts, self._by_node = group_by(self.node_rows[regions.child], count)
         degrees = np.diff(self._starts)
-        self.links = self._by_spin[group_by(spread(degrees)[1], int(degrees.max()))[1]]
+        self.links = self._by_node[group_by(spread(degrees)[1], int(degrees.max()))[1]]
         self.link_rows = inverse(self.links)
         self.edges = self.links[self.links & 1 == 0] >> 1
-        partial = np.diff(schedule.move_starts) != degrees[self.spin_rows[self._spin]]
+        partial = np.diff(schedule.move_starts) != degrees[self.node_rows[self._node]]
         self.running = bool((at_edge | partial).any())
         self._programs: dict[bool, tuple[Program, Program]] = {}
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """The row of each link row's spin."""
-        return self.spin_rows[self._schedule.regions.child[self.links]]
+        """The row of each link row's node."""
+        return self.node_rows[self._schedule.regions.child[self.links]]
 
     def programs(self, bundled: bool) -> tuple[Program, Program]:
         """The programs of an iteration and of decoding."""
@@ -77,18 +89,18 @@ class Layout:
         return self._programs[bundled]
 
     def _iteration(self, bundled: bool) -> Program:
-        s, rows = self._schedule, self.spin_rows[self._spin]
-        centre = np.where(s.centre < len(self.spins), rows, -1)
+        s, rows = self._schedule, self.node_rows[self._node]
+        centre = np.where(s.centre < len(self.nodes), rows, -1)
         steps = centre, s.weight, s.tallied, s.move_starts
         return self._write(bundled, self._level, rows, steps, (s.link, s.takes, s.share, s.last))
 
     def _decoding(self, bundled: bool) -> Program:
-        """A step a spin, taking on all its links. LAST marks those to spins already fixed."""
+        """A step a node, taking on all its links. LAST marks those to nodes already fixed."""
         order, level_starts = self._schedule.decoding
-        count, link = len(order), self._by_spin
+        count, link = len(order), self._by_node
         level = np.empty(count, np.int32)
-        level[self.spin_rows[order]] = spread(np.diff(level_starts))[0]
-        ends = level[self.spin_rows[self._schedule.regions.child]]
+        level[self.node_rows[order]] = spread(np.diff(level_starts))[0]
+        ends = level[self.node_rows[self._schedule.regions.child]]
         rows = np.arange(count, dtype=np.int32)
         steps = rows, np.ones(count), np.ones(count, bool), self._starts
         moves = link, np.ones(len(link), bool), np.zeros(len(link)), ends[link ^ 1] < ends[link]
@@ -102,7 +114,7 @@ class Layout:
         steps: tuple[np.ndarray, ...],
         moves: tuple[np.ndarray, ...],
     ) -> Program:
-        count, regions = len(self.spins), self._schedule.regions
+        count, regions = len(self.nodes), self._schedule.regions
         by_row = group_by(rows, count)[1]
         order = by_row[group_by(level[by_row], int(level.max()) + 1)[1]]
         # Pages that bundling leaves untouched cost no memory.
@@ -112,7 +124,7 @@ class Layout:
             np.empty(len(order)),
             np.empty((len(moves[0]), 3)),
         )
-        places = self.link_rows, count + inverse(self.edges), self.spin_rows[regions.child]
+        places = self.link_rows, count + inverse(self.edges), self.node_rows[regions.child]
         weights = self._schedule.region_weight[count:]
         records, used = _record(order, level, steps, moves, places, weights, bundled, out)
         level_starts = starts_of(np.bincount(level[order[out[0][:records, BEGIN]]]))
@@ -120,8 +132,17 @@ class Layout:
         return Program(level_starts, *(x[:n].copy() for x, n in zip(out, lengths, strict=True)))
 
 
-def runs_on_spins(schedule: Schedule) -> bool:
-    """Whether the kernels know every step. At an edge, that is MPLP's: take all, give all."""
+def layout_of(schedule: Schedule) -> Layout | None:
+    """None unless the schedule is on nodes and edges, and the kernels know its steps."""
+    if not schedule.regions.plain or schedule.regions.graph.arity != 2:
+        return None
+    return kept(
+        schedule.derived, "pairs", None, lambda: Layout(schedule) if _known(schedule) else None
+    )
+
+
+def _known(schedule: Schedule) -> bool:
+    """At an edge the kernels know only MPLP's step: take all, give all."""
     count = len(schedule.regions.graph.states)
     edges = np.flatnonzero(schedule.centre >= count)
     first = schedule.move_starts[edges]
@@ -145,7 +166,7 @@ def _record(
 ) -> tuple[int, int]:
     centre, weight, tallied, starts = given_steps
     link, takes, share, last = given_moves
-    link_rows, coupling_rows, spin_rows = places
+    link_rows, coupling_rows, node_rows = places
     steps, moves, step_weights, numbers = out
     records = used = 0
     for begin in range(len(order)):
@@ -158,9 +179,9 @@ def _record(
                 if part == (2 if not takes[move] else 1 if share[move] > 0 else 0):
                     own = link[move]
                     moves[stop, OWN], moves[stop, PARTNER] = link_rows[own], link_rows[own ^ 1]
-                    moves[stop, COUPLING], moves[stop, SPIN] = (
+                    moves[stop, COUPLING], moves[stop, NODE] = (
                         coupling_rows[own >> 1],
-                        spin_rows[own],
+                        node_rows[own],
                     )
                     numbers[stop, SHARE], numbers[stop, LAST] = share[move], last[move]
                     numbers[stop, WEIGHT] = edge_weights[own >> 1]

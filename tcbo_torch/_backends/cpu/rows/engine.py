@@ -1,0 +1,228 @@
+"""Feed the row kernels."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcbo_torch._backends.cpu.engine import Outputs, aligned, kept, numpy_type
+from tcbo_torch._backends.cpu.lanes import lanes
+from tcbo_torch._backends.cpu.pairs import TALLIED, Layout, layout_of
+from tcbo_torch._backends.cpu.rows import kernels
+from tcbo_torch._backends.cpu.rows.marginals import WIDEST_BAND
+from tcbo_torch._backends.cpu.score import constants, list_factors, write_scores
+from tcbo_torch._backends.cpu.team import in_step
+from tcbo_torch._backends.runner import working_dtype
+from tcbo_torch._model.graph import Graph
+from tcbo_torch._model.model import FIRST_GROUP, UNARY, Model
+from tcbo_torch._regions.indexing import inverse, spread, starts_of
+from tcbo_torch._schedule.schedule import Schedule
+
+# Unused numbers round the messages and after the tables, for vectors that reach past an end.
+_MARGIN = 16
+_NO_OWNERS = np.zeros(0, np.int32)
+
+
+def row_engine(model: Model, schedule: Schedule, temperature: float) -> "RowEngine | None":
+    """None if the model or the schedule does not fit, or lanes across models would be fuller."""
+    graph = model._graph
+    structured = any(group.profile is not None for group in graph.groups)
+    if structured and len(graph.groups) > 1:
+        return None
+    suits = model._count < 6 or (structured and graph.most_states > 2) or graph.states.mean() >= 7
+    layout = layout_of(schedule) if suits else None
+    return layout and RowEngine(model, schedule, temperature, layout)
+
+
+class _Places:
+    """Where each node's and link's numbers lie, with each padded to whole vectors.
+
+    A model's tables lie group by group, in the layout's order of edges: first with the second
+    variable's state fastest, then transposed. A structured term has only its weights.
+    """
+
+    def __init__(self, schedule: Schedule, layout: Layout, wide: bool) -> None:
+        graph, child = schedule.regions.graph, schedule.regions.child
+        states, link_states = graph.states[layout.nodes], graph.states[child[layout.links]]
+        fits = wide and (-states % 16).sum() <= (-states % 8).sum() + states.sum() // 8
+        self.lanes = lanes(16 if fits else 8)
+        node_starts = starts_of(states + -states % len(self.lanes))
+        link_starts = _MARGIN + starts_of(link_states + -link_states % len(self.lanes))
+        self.node_size, self.link_size = int(node_starts[-1]), int(link_starts[-1]) + _MARGIN
+
+        table, start = np.empty(len(child), np.int64), 0
+        edge_rows, self.orders = inverse(layout.edges), []
+        for first, group in zip(graph.factor_starts, graph.groups, strict=False):
+            order = np.argsort(edge_rows[first : first + len(group.scopes)], kind="stable")
+            self.orders.append(order[:1] * 0 if group.shared else order)
+            size = math.prod(group.stored_shape)
+            table[2 * (first + order) + 1] = start + np.arange(len(order)) * group.stride
+            start += size * (group.profile is None)
+            table[2 * (first + order)] = start + np.arange(len(order)) * group.stride
+            start += size
+        index = np.int32 if max(start, self.link_size) < 2**30 else np.int64
+        self.nodes = np.stack([node_starts[:-1], states], 1).astype(index)
+        self.links = np.stack([link_starts[:-1], link_states, table[layout.links]], 1).astype(index)
+        self.work = float(link_states @ graph.states[child[layout.links ^ 1]]) / len(child)
+        self.factors = list_factors(graph)
+
+    def slots(self, layout: Layout) -> np.ndarray:
+        """Where each entry of the regions' messages lies."""
+        links = self.links[layout.link_rows]
+        link, state = spread(links[:, kernels.STATES])
+        return links[link, kernels.START] + state
+
+
+class _Scores(NamedTuple):
+    """What several models share is stored once; the last two give each model's rows."""
+
+    unary: np.ndarray
+    tables: np.ndarray
+    unary_rows: np.ndarray
+    table_rows: np.ndarray
+
+
+def _arranged(model: Model, layout: Layout, places: _Places) -> _Scores:
+    graph, width = model._graph, len(places.lanes)
+    given = model._rows(UNARY).detach().numpy().reshape(-1, len(graph.states), graph.most_states)
+    most = graph.most_states + -graph.most_states % width
+    full = np.full((*given.shape[:2], most), np.nan, given.dtype)
+    full[..., : graph.most_states] = given.take(layout.nodes, 1)
+    full[np.isinf(full)] = np.nan
+    unary = aligned((len(given), places.node_size), given.dtype)
+    unary[...] = full[:, np.arange(most) // width * width < places.nodes[:, kernels.STATES, None]]
+
+    batch, parts = np.broadcast_shapes(*set(model._batches[FIRST_GROUP:])), []
+    for number, (group, order) in enumerate(zip(graph.groups, places.orders, strict=True)):
+        part = model._part(FIRST_GROUP + number).detach().numpy()
+        part = np.broadcast_to(part, (*batch, *group.stored_shape)).reshape(-1, *group.stored_shape)
+        part = part.take(order, 1)
+        parts += [part] if group.profile is not None else [part, part.swapaxes(2, 3)]
+    starts = starts_of(np.array([math.prod(part.shape[1:]) for part in parts]))
+    tables = aligned((math.prod(batch), int(starts[-1]) + _MARGIN), given.dtype)
+    tables[:, starts[-1] :] = 0
+    for start, stop, part in zip(starts, starts[1:], parts, strict=False):
+        tables[:, start:stop] = part.reshape(len(part), stop - start)
+    rows = np.broadcast_to(np.arange(len(tables)).reshape(batch), model._batch).ravel()
+    return _Scores(unary, tables, model._row_of(UNARY), rows)
+
+
+def _term(graph: Graph, dtype: type) -> tuple[np.ndarray, np.ndarray, int, int] | None:
+    profile = graph.groups[0].profile
+    if profile is None:
+        return None
+    # Of the profiles with a wide reach, the linear one alone has -2 at distance 2.
+    reach, power = int((profile == profile[-1]).argmax()), 1 if -2 in profile[2:3] else 2
+    line = np.pad(np.concatenate([profile[:0:-1], profile]), _MARGIN).astype(dtype)
+    margins = WIDEST_BAND, WIDEST_BAND + _MARGIN
+    return (
+        line,
+        np.pad(np.zeros(len(profile), dtype), margins, constant_values=np.nan),
+        reach,
+        power,
+    )
+
+
+class RowEngine:
+    width = 1
+
+    def __init__(
+        self, model: Model, schedule: Schedule, temperature: float, layout: Layout
+    ) -> None:
+        self._model, self._layout = model, layout
+        self._dtype = dtype = numpy_type(working_dtype(model))
+        wide = dtype == np.float32
+        places = kept(schedule.derived, "rows", wide, lambda: _Places(schedule, layout, wide))
+        self._places = places
+        self._scores = kept(
+            model._derived, "rows", places, lambda: _arranged(model, layout, places)
+        )
+        self._hot = True if temperature else None
+        self._totals = places.link_size if layout.running else None
+        self._owners = layout.owners if layout.running else _NO_OWNERS
+        self._rows = places.link_size + layout.running * places.node_size
+        self.constant, self.size = constants(model), 3 * self._rows
+        banded = not temperature and model._graph.groups[0].profile is not None
+        take = 10 + (0 if banded else places.work * (0.3 if temperature else 0.06))
+        self.work = len(layout.links) * take * (1 if wide else 2)
+        self.team = max(1, int(self.work / len(schedule.level_starts) / 500))
+
+        def arrays() -> list[tuple[Any, ...]]:
+            iteration, decoding = layout.programs(bundled=True)
+            uses = (iteration, temperature, dtype), (iteration, temperature, np.float64)
+            return [
+                (
+                    (
+                        *program.arrays(heat, kind, program.steps[:-1, TALLIED]),
+                        places.nodes,
+                        places.links,
+                    ),
+                    program.level_starts,
+                    _term(model._graph, kind),
+                )
+                for program, heat, kind in (*uses, (decoding, 0.0, np.float64))
+            ]
+
+        self._programs = kept(schedule.derived, "row rates", (temperature, places), arrays)
+
+    def imported(self, messages: Tensor | None) -> np.ndarray:
+        native = aligned((self._model._count, self._rows), self._dtype)
+        if messages is None:
+            native[...] = 0
+            starts, states = self._places.links[:, :2].T
+            link, place = spread(-states % len(self._places.lanes))
+            native[:, (starts + states)[link] + place] = np.nan
+        else:
+            native[...] = np.nan
+            given = messages.numpy()
+            native[:, self._places.slots(self._layout)] = np.where(np.isinf(given), np.nan, given)
+        return native
+
+    def exported(self, native: np.ndarray) -> Tensor:
+        entries = native.take(self._places.slots(self._layout), 1)
+        return torch.from_numpy(entries).nan_to_num_(-math.inf)
+
+    def scores(self, models: np.ndarray) -> tuple[np.ndarray, ...]:
+        unary, tables, unary_rows, table_rows = self._scores
+        return unary, tables, unary_rows[models], table_rows[models]
+
+    def sweep(self, scores: Any, messages: np.ndarray, iterations: int, team: int) -> np.ndarray:
+        mode = self._hot, self._totals, None, None
+        return self._run(0, scores, messages, iterations, team, mode)
+
+    def read(
+        self, scores: Any, messages: np.ndarray, models: np.ndarray, out: Outputs, team: int
+    ) -> None:
+        places, layout, logs = self._places, self._layout, self._rows
+        wide = aligned((len(messages), logs + places.node_size, 1), np.float64)
+        wide[:, :logs] = messages
+        bounds = self._run(1, scores, wide, 1, team, (self._hot, self._totals, logs, None))
+        out.bound[:] = bounds[:, 0, 0]
+        chosen = np.empty(out.assignment.shape, np.int64)
+        self._run(2, scores, wide, 1, team, (None, None, None, chosen))
+        chosen.take(layout.node_rows, 1, out=out.assignment, mode="clip")
+        kernels.write_beliefs(wide, logs, places.nodes, layout.nodes, out.beliefs, places.lanes)
+        write_scores(places.factors, self._model, models, out.assignment, out.score)
+
+    def _run(
+        self,
+        which: int,
+        scores: Any,
+        messages: np.ndarray,
+        iterations: int,
+        team: int,
+        mode: tuple[Any, ...],
+    ) -> np.ndarray:
+        arrays, levels, term = self._programs[which]
+        bounds = np.empty((team, len(messages), iterations, 1))
+        room = self._model._graph.most_states + 4 * _MARGIN
+
+        def work(member: int, board: np.ndarray) -> None:
+            scratch = np.empty(room, messages.dtype), np.zeros(3 * room)
+            given = arrays, levels, self._owners, scores, messages, bounds[member], scratch
+            kernels.sweep(*given, self._places.lanes, *mode, term, member, board)
+
+        in_step(team, work)
+        return bounds.sum(0)

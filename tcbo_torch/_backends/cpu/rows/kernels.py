@@ -1,0 +1,308 @@
+"""Steps on nodes and edges with a vector across a node's states. `Steps` gives the equations.
+
+Some arguments are None or not, which Numba settles when it compiles:
+
+- `hot`: whether T > 0.
+- `totals`: where, among the messages, the nodes' running tables begin.
+- `logs`: where a sweep leaves each node's log-belief.
+- `chosen`: the array in which a decoding program leaves each node's state.
+- `term`: a structured term, as `take` describes it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tcbo_torch._backends.cpu.lanes import (
+    first,
+    flat,
+    fma,
+    kernel,
+    like,
+    maximum,
+    rolled,
+    total,
+    windows,
+)
+from tcbo_torch._backends.cpu.pairs import (
+    BEGIN,
+    CENTRE,
+    COUNT,
+    COUNTED,
+    FIRST,
+    GIVES,
+    INVERSE,
+    MOVE,
+    NODE,
+    OWN,
+    PARTNER,
+    SHARE,
+    STEP,
+    STOP,
+    TAKES_STOP,
+)
+from tcbo_torch._backends.cpu.rows.marginals import WIDEST_BAND, soft_max, take
+from tcbo_torch._backends.cpu.softmax import LN2, exp2
+from tcbo_torch._backends.cpu.team import meet, my_part
+from tcbo_torch._jit import inlined
+
+# A node's record, and a link's: where its numbers begin, and its states. A link also has its table.
+START, STATES, TABLE = range(3)
+
+
+@inlined
+def _node_step(
+    program: Any,
+    record: int,
+    shift: int,
+    numbers: Any,
+    width: Any,
+    hot: Any,
+    totals: Any,
+    logs: Any,
+    chosen: Any,
+    term: Any,
+) -> float:
+    steps, moves, step_rates, move_rates, nodes, links = program
+    unary, tables, messages, belief = numbers
+    step, heat, links = steps + record * STEP, step_rates + record * 4, links + shift * 3
+    node = nodes + (step[CENTRE] + shift) * 2
+    start, states, base = node[START], node[STATES], unary + node[START]
+    low, stop = step[FIRST], step[STOP]
+    if totals is not None:
+        for index in range(low, step[TAKES_STOP]):
+            own = messages + links[moves[index * MOVE + OWN] * 3 + START]
+            _add(messages + (totals + start), own, -1.0, states, width)
+        stop = step[TAKES_STOP]
+    for index in range(low, step[TAKES_STOP]):
+        link, across = (
+            links + moves[index * MOVE + OWN] * 3,
+            links + moves[index * MOVE + PARTNER] * 3,
+        )
+        sizes, rates = (states, across[STATES]), move_rates + index * 4
+        partner, own = messages + across[START], messages + link[START]
+        take(tables + link[TABLE], partner, sizes, own, rates, width, hot, term)
+    at = 0
+    while at < states:
+        value = like(belief, base[at]) if totals is None else messages[totals + start + at]
+        for index in range(low, stop):
+            value += messages[links[moves[index * MOVE + OWN] * 3 + START] + at]
+        belief[at] = value
+        at += len(width)
+
+    if chosen is not None:
+        best, state = -math.inf, 0
+        for other in range(states):
+            if flat(belief)[other] > best:
+                best, state = flat(belief)[other], other
+        chosen[step[CENTRE] + shift] = state
+        for index in range(low, stop):  # fixing a state forbids the others
+            own = messages + links[moves[index * MOVE + OWN] * 3 + START]
+            _add(own, own, math.nan, states, width)
+            flat(own)[state] = 0.0
+        return 0.0
+
+    top, at = soft_max(belief, states, heat, width, hot), 0
+    while at < states:
+        value, kept = belief[at] - top, belief[at]
+        for index in range(step[GIVES], step[STOP]):
+            row = links[moves[index * MOVE + OWN] * 3 + START] + at
+            given = value * move_rates[index * 4 + SHARE]
+            messages[row] -= given
+            kept -= given
+        if totals is not None:
+            messages[totals + start + at] = kept
+        if logs is not None:
+            messages[logs + start + at] = value * heat[INVERSE]
+        at += len(width)
+    return first(top) if heat[COUNTED] > 0 else 0.0
+
+
+@inlined
+def _add(target: Any, source: Any, factor: float, states: int, width: Any) -> None:
+    at = 0
+    while at < states:
+        target[at] = fma(source[at], factor, target[at])
+        at += len(width)
+
+
+@inlined
+def _edge_step(
+    program: Any,
+    record: int,
+    shift: int,
+    numbers: Any,
+    width: Any,
+    hot: Any,
+    totals: Any,
+    logs: Any,
+    term: Any,
+) -> float:
+    steps, moves, step_rates, move_rates, nodes, links = program
+    _, tables, messages, belief = numbers
+    low, heat = steps[record * STEP + FIRST], step_rates + record * 4
+    for index in range(low, low + 2):  # take both nodes' tables
+        move = moves + index * MOVE
+        link, at = links + (move[OWN] + shift) * 3, 0
+        table = messages + (totals + nodes[(move[NODE] + shift) * 2 + START])
+        while at < link[STATES]:
+            messages[link[START] + at] -= table[at]
+            table[at] = messages[link[START] + at] * 0.0
+            at += len(width)
+    for index in range(low, low + 2):  # their running tables hold the two marginals for now
+        move = moves + index * MOVE
+        link, across = links + (move[OWN] + shift) * 3, links + (move[PARTNER] + shift) * 3
+        table = messages + (totals + nodes[(move[NODE] + shift) * 2 + START])
+        sizes, partner = (link[STATES], across[STATES]), messages + across[START]
+        take(tables + link[TABLE], partner, sizes, table, heat, width, hot, term)
+        _add(table, messages + link[START], -1.0, link[STATES], width)
+    top = like(belief, 0.0)
+    for index in range(low, low + 2):
+        move = moves + index * MOVE
+        link, start, at = links + (move[OWN] + shift) * 3, nodes[(move[NODE] + shift) * 2], 0
+        table = messages + (totals + start)
+        if index == low:
+            top = soft_max(table, link[STATES], heat, width, hot)
+        while at < link[STATES]:
+            value = table[at] - top
+            table[at] = value * move_rates[index * 4 + SHARE]
+            messages[link[START] + at] += table[at]
+            if logs is not None:
+                messages[logs + start + at] = value * heat[INVERSE]
+            at += len(width)
+    return first(top)
+
+
+@inlined
+def _refresh(
+    program: Any, numbers: Any, owners: np.ndarray, size: int, width: Any, totals: Any
+) -> None:
+    """Sum the running tables anew, so that rounding cannot pile up in them."""
+    if totals is not None:
+        nodes, links, unary, messages = program[4], program[5], numbers[0], numbers[2]
+        for at in range(0, size, len(width)):
+            messages[totals + at] = unary[at]
+        for row in range(len(owners)):
+            table, link = messages + (totals + nodes[owners[row] * 2 + START]), links + row * 3
+            _add(table, messages + link[START], 1.0, link[STATES], width)
+
+
+@inlined
+def _step(
+    program: Any,
+    record: int,
+    shift: int,
+    numbers: Any,
+    width: Any,
+    hot: Any,
+    totals: Any,
+    logs: Any,
+    chosen: Any,
+    term: Any,
+) -> float:
+    if totals is not None:  # noqa: SIM102, Numba removes only a branch that tests None alone
+        if program[0][record * STEP + CENTRE] < 0:
+            return _edge_step(program, record, shift, numbers, width, hot, totals, logs, term)
+    return _node_step(program, record, shift, numbers, width, hot, totals, logs, chosen, term)
+
+
+@inlined
+def _pointers(term: Any, spare: np.ndarray, width: Any) -> Any:
+    if term is None:
+        return None
+    line, inside, reach, power = term
+    middle = windows(line, width) + len(line) // 2
+    return middle, windows(inside, width) + WIDEST_BAND, reach, power, windows(spare, width)
+
+
+@inlined
+def _row(array: Any, row: int) -> Any:
+    if array is None:
+        return None
+    return flat(array) + row * array.shape[1]
+
+
+@kernel
+def sweep(
+    arrays: tuple[np.ndarray, ...],
+    level_starts: np.ndarray,
+    owners: np.ndarray,
+    scores: tuple[np.ndarray, ...],
+    all_messages: np.ndarray,
+    bounds: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
+    width: Any,
+    hot: Any,
+    totals: Any,
+    logs: Any,
+    chosen: Any,
+    term: Any,
+    member: int,
+    board: np.ndarray,
+) -> None:
+    """Each member of a team runs its part of every level, and writes its part of the bounds.
+
+    `scores` are the unaries, the tables, and each model's row in each.
+    """
+    rolled()
+    steps, moves, step_rates, move_rates, nodes, links = arrays
+    program = flat(steps), flat(moves), flat(step_rates), flat(move_rates), flat(nodes), flat(links)
+    all_unary, all_tables, unary_rows, table_rows = scores
+    members, shape = len(board) - 1, _pointers(term, scratch[1], width)
+    for model in range(len(all_messages)):
+        numbers = (
+            windows(all_unary, width) + unary_rows[model] * all_unary.shape[1],
+            windows(all_tables, width) + table_rows[model] * all_tables.shape[1],
+            windows(all_messages, width) + model * all_messages.shape[1],
+            windows(scratch[0], width),
+        )
+        states = _row(chosen, model)
+        for iteration in range(bounds.shape[1]):
+            if member == 0:
+                _refresh(program, numbers, owners, all_unary.shape[1], width, totals)
+            bound = 0.0
+            for level in range(len(level_starts) - 1):
+                start, stop = flat(level_starts)[level], flat(level_starts)[level + 1]
+                span = program[0][start * STEP + BEGIN], program[0][stop * STEP + BEGIN]
+                low, high = my_part(span[0], span[1], flat(board), member, members)
+                for record in range(start, stop):
+                    begin, count = (
+                        program[0][record * STEP + BEGIN],
+                        program[0][record * STEP + COUNT],
+                    )
+                    for shift in range(max(low - begin, 0), min(high - begin, count)):
+                        bound += _step(
+                            program, record, shift, numbers, width, hot, totals, logs, states, shape
+                        )
+            bounds[model, iteration, 0] = bound
+            if members > 1:
+                meet(flat(board), member, members)
+
+
+@kernel
+def write_beliefs(
+    all_logs: np.ndarray,
+    start: int,
+    nodes: np.ndarray,
+    variables: np.ndarray,
+    beliefs: np.ndarray,
+    width: Any,
+) -> None:
+    """The softmax of each node's logs, which begin at `start` and are used up."""
+    rolled()
+    most = beliefs.shape[2]
+    for model in range(len(beliefs)):
+        for node in range(len(nodes)):
+            logs = windows(all_logs, width) + (
+                model * all_logs.shape[1] + start + nodes[node, START]
+            )
+            states, mass, at = nodes[node, STATES], like(logs, 0.0), 0
+            while at < states:
+                logs[at] = exp2(logs[at] * (1 / LN2))
+                mass += logs[at]
+                at += len(width)
+            scale = 1 / first(maximum(total(mass), 1e-300))
+            out = flat(beliefs) + (model * len(nodes) + variables[node]) * most
+            for state in range(most):
+                out[state] = flat(logs)[state] * scale if state < states else 0.0
