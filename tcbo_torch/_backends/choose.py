@@ -1,13 +1,22 @@
-"""Pick the back end for a model."""
+"""Pick the back end for a model. Numba's kernels and Triton are imported only when chosen."""
 
+import threading
+import warnings
+
+import torch
 from torch import Tensor
 
 from tcbo_torch._backends.reference.runner import TorchRunner
-from tcbo_torch._backends.runner import Runner
+from tcbo_torch._backends.runner import Runner, working_dtype
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
 
 BACKENDS = "auto", "torch", "numba", "triton"
+
+_lock = threading.Lock()
+_passed: set[tuple[torch.device, torch.dtype, bool]] = set()
+_faults: dict[torch.device, str] = {}
+_warned: set[torch.device] = set()
 
 
 def start(
@@ -16,12 +25,54 @@ def start(
     """The name of the back end that will run, and its runner."""
     if backend not in BACKENDS:
         raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
+    device, job = model.device, (model, schedule, temperature, messages)
     if backend == "auto":
-        backend = "numba" if model.device.type == "cpu" else "torch"
-    if backend == "numba" and model.device.type == "cpu":
+        backend = _automatic(model, temperature)
+    if backend == "numba":
+        if device.type != "cpu":
+            raise ValueError(f"the numba back end cannot run a model on {device}")
         from tcbo_torch._backends.cpu.runner import CpuRunner
 
-        return backend, CpuRunner(model, schedule, temperature, messages)
-    if backend != "torch":
-        raise ValueError(f"the {backend} back end cannot run a model on {model.device}")
-    return backend, TorchRunner(model, schedule, temperature, messages)
+        return backend, CpuRunner(*job)
+    if backend == "triton":
+        from tcbo_torch._backends.gpu.device import driver_for
+        from tcbo_torch._backends.gpu.runner import TritonRunner
+
+        driver = driver_for(device)
+        if device.type == "cuda" and (fault := _fault(model, temperature)):
+            raise RuntimeError(fault)
+        return backend, TritonRunner(*job, driver)
+    if device.type == "mps":
+        from tcbo_torch._backends.gpu.narrow import NarrowRunner
+
+        return backend, NarrowRunner(*job)
+    return backend, TorchRunner(*job)
+
+
+def _automatic(model: Model, temperature: float) -> str:
+    if model.device.type != "cuda":
+        return "numba" if model.device.type == "cpu" else "torch"
+    fault = _fault(model, temperature)
+    if fault and model.device not in _warned:
+        _warned.add(model.device)
+        warnings.warn(f"{fault}. Using the slower torch back end", RuntimeWarning, stacklevel=2)
+    return "torch" if fault else "triton"
+
+
+def _fault(model: Model, temperature: float) -> str | None:
+    """Why the kernels must not run on this model's device. Those that it needs are tried once."""
+    from tcbo_torch._backends.gpu.device import driver_for
+    from tcbo_torch._backends.gpu.trial import try_kernels
+
+    device, dtype, is_sum = key = model.device, working_dtype(model), temperature > 0
+    with _lock:
+        if device not in _faults and key not in _passed:
+            try:
+                try_kernels(driver_for(device), dtype, is_sum)
+                _passed.add(key)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:
+                reason = f"{type(error).__name__}: {error}"
+                _faults[device] = f"the Triton kernels failed their trial on {device} ({reason})"
+        return _faults.get(device)

@@ -1,0 +1,68 @@
+"""Try the kernels on tiny models before a device is trusted with the caller's."""
+
+import copy
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from tcbo_torch._backends.gpu.device import Cuda
+from tcbo_torch._backends.gpu.launches import Size
+from tcbo_torch._backends.gpu.runner import TritonRunner
+from tcbo_torch._backends.reference.runner import TorchRunner
+from tcbo_torch._model.builders import factor_graph, ising, pairwise
+from tcbo_torch._model.model import Model
+from tcbo_torch._model.terms import Potts
+from tcbo_torch._regions.regions import factor_regions
+from tcbo_torch._schedule.mplp import mplp
+from tcbo_torch._schedule.schedule import compile_schedule
+from tcbo_torch._schedule.steps import Request
+from tcbo_torch._schedule.trws import trws
+
+# A tile as wide as a warp makes every item a warp of its own, so that a lost barrier shows.
+_MODELS = 32
+_ONE_PROGRAM, _MANY_PROGRAMS = Size(1, 1), Size(1, 2, least=1)
+
+
+def try_kernels(driver: Cuda, dtype: torch.dtype, is_sum: bool) -> None:
+    """Raises if the kernels for this type, at max or at sum, fail or differ from the reference.
+
+    Each model runs with steps at its variables in one launch, and with steps at its factors in
+    many launches, replayed.
+    """
+    temperature, every = 0.7 * is_sum, np.arange(_MODELS)
+    tolerance = 1e-3 if dtype == torch.float32 else 1e-9
+    for model in _models(dtype):
+        regions = factor_regions(model._graph)
+        for method, size in (trws, _ONE_PROGRAM), (mplp, _MANY_PROGRAMS):
+            schedule = compile_schedule(regions, method(Request(regions, None, not is_sum)))
+            sized = copy.copy(driver)
+            sized.size = size
+            runner = TritonRunner(model.to(driver.device), schedule, temperature, None, sized)
+            found = runner.run(every, 2)
+            right = TorchRunner(model, schedule, temperature, None).run(every, 2)
+            for name, expected in (
+                ("bounds", right.bounds),
+                ("beliefs", right.beliefs),
+                ("score", model._score(found.assignment.cpu())),
+            ):
+                actual = getattr(found, name).cpu()
+                if not torch.allclose(actual, expected, rtol=tolerance, atol=tolerance):
+                    raise RuntimeError(f"their {name} differ from those of the torch back end")
+            # Rounding may break a near tie the other way.
+            if (found.assignment.cpu() != right.assignment).any(1).sum() > _MODELS // 8:
+                raise RuntimeError("their assignments differ from those of the torch back end")
+
+
+def _models(dtype: torch.dtype) -> Iterator[Model]:
+    rng = np.random.default_rng(0)
+
+    def draw(*shape: int) -> torch.Tensor:
+        return torch.tensor(rng.normal(size=(_MODELS, *shape)), dtype=dtype, device="cpu")
+
+    yield ising([(0, 1), (2, 3), (0, 2), (1, 3)], draw(4), draw(4))
+    yield pairwise([(0, 1)], draw(2, 8), Potts(draw(1).abs()))
+    triple = draw(2, 3, 3)
+    triple[:, 1, 2] = -math.inf
+    yield factor_graph([2, 3, 3], [((0, 1, 2), triple), ((0, 1), draw(2, 3)), ((2,), draw(3))])
