@@ -3,7 +3,7 @@
     python benchmarks/reading.py [--megabytes 104] [--only NAME ...]
 
 The files are generated. The default size is ten times that of the largest public model that the
-tests read. Each is also read at a tenth of the size: equal speeds show that reading is linear.
+tests read. Each is also read at a tenth of the size, to show how the time grows.
 """
 
 import argparse

@@ -109,10 +109,13 @@ def _chosen_columns(path: str | PathLike[str], body: str, header: str) -> str:
     lines = body.split("\n")
     for number, line in enumerate(lines):
         row = cells(line)
-        if len(_FIELD.findall(line)) == 2 or not any(row):
-            lines[number] = "|".join(row)
+        if len(_FIELD.findall(line)) in (0, 2):
+            lines[number] = " ".join(_FIELD.findall(line))
             continue
         row += [""] * (len(names) - len(row))
+        if not all(_FIELD.search(row[column]) for column in chosen):
+            cause = f"{quoted(line.strip())} lacks a field that the header row names"
+            raise FileError(path, cause, number + 1)
         for column, cell in enumerate(row):
             name = names[column] if column < len(names) else "(no name)"
             # A remark or a row's number can go. Any other number might be part of the model.

@@ -112,6 +112,7 @@ def test_a_number_with_both_marks_tells_them_apart(text, saved):
         ("0;1;1,5\n1;2;2.5", "line 1: '0;1;1,5' has a ',' that is not between thousands"),
         ("0 1 1.5\n1 2 2,500", "line 2: '1 2 2,500' has a mark that may be decimal"),
         ("i,j,J,h\n0,1,1,0.5", "line 2: the column 'h' holds numbers"),
+        (",i,j,w\n7,0,1,1\n1 2 1", "line 3: '1 2 1' lacks a field that the header row names"),
         ("about 0,1,1\n0,2,1", "line 1: 'about' is not a number"),
         ("0 1 1\n1 2.5 1", "line 2: a node's number must be a whole number"),
         ("0 1 1\n1 2 nan", "line 2: the weight 'nan' is not a finite number"),
