@@ -46,3 +46,8 @@ def working_dtype(model: Model) -> torch.dtype:
     profiles = [group.profile for group in model._graph.groups if group.profile is not None]
     unit = max([1.0, *(float(np.abs(profile).max()) for profile in profiles)])
     return torch.float64 if model._magnitude * unit > 1e30 else model.dtype
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """Apple's devices have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -51,7 +51,8 @@ def spin_form(model: Model) -> SpinForm | None:
     dd, du, ud, uu = rearrange(tables, "batch edge a b -> (a b) batch edge") / 4
     offsets = torch.stack([ud + uu - dd - du, du + uu - dd - ud], -1).flatten(1)
     spins = torch.tensor(graph.scopes().ravel(), device=model.device)
-    fields = ((up.double() - down) / 2).index_add(1, spins, offsets)
+    # On CUDA, `index_add` would sum in an order that changes from call to call.
+    fields = ((up.double() - down) / 2).T.index_put((spins,), offsets.T, accumulate=True).T
     constant = constant + (up.double() + down).sum(1) / 2 + (dd + du + ud + uu).sum(1)
     return SpinForm(fields, dd + uu - du - ud, constant, offsets)
 

@@ -9,14 +9,12 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from tcbo_torch._cli import solve
+from tcbo_torch._cli import run, solve
 from tcbo_torch._files.errors import printable
 
 # Each module's `add_parser(subparsers)` sets the default `handler`, a function from the parsed
 # arguments to the exit code.
-SUBCOMMANDS = [
-    solve,
-]
+SUBCOMMANDS = [solve, run]
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 

@@ -144,6 +144,8 @@ class Model:
     @eager
     def score(self, assignment: ArrayLike) -> Tensor:
         """The float64 score of `assignment`, [..., N], whose batch broadcasts with the model's."""
+        if self.device.type == "mps":  # which has no float64
+            return self.to("cpu").score(assignment)
         states = self._checked_states(assignment, "assignment", least=0)
         batch = arguments.common_batch({"model": self._batch, "assignment": states.shape[:-1]})
         return self._score(states.expand(*batch, -1))
@@ -238,8 +240,10 @@ class Model:
         return bases
 
     def _support(self) -> str:
-        """A fingerprint of which entries are -inf."""
-        return digest(np.packbits(self._values.detach().isinf().cpu().numpy()), self._batches)
+        """A fingerprint of the entries that are -inf or huge, and so put such numbers in messages."""
+        values = self._values.detach().cpu().numpy()
+        huge = abs(values) > 1e6
+        return digest(np.packbits(huge), values[huge].astype(np.float64), self._batches)
 
     def _tables(self, number: int) -> Tensor:
         """The dense tables of a group, [..., F, *shape]; a shared table is expanded, not copied."""

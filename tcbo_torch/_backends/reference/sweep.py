@@ -18,6 +18,7 @@ from tcbo_torch._backends.reference.tables import (
     scaled,
     soft_max,
 )
+from tcbo_torch._backends.runner import widest
 from tcbo_torch._regions.indexing import rows_of
 from tcbo_torch._regions.regions import Regions
 from tcbo_torch._schedule.schedule import Schedule
@@ -108,7 +109,7 @@ class Level:
         tables = tables - finite(top)[self.centres.owner]
         if len(self.gives.slots):
             self.gives.send(tables, messages, temperature)
-        return tables, top[self.tallied].sum(0, dtype=torch.float64)
+        return tables, top[self.tallied].sum(0, dtype=widest(top.device))
 
 
 def levels(schedule: Schedule, device: torch.device) -> Iterable[Level]:
@@ -125,7 +126,7 @@ def levels(schedule: Schedule, device: torch.device) -> Iterable[Level]:
 
 def iterate(schedule: Schedule, own: Tensor, messages: Tensor, temperature: float) -> Tensor:
     """Update `messages` in place. Returns the bound, [B], without the model's constant."""
-    bound = own.new_zeros(own.shape[1], dtype=torch.float64)
+    bound = own.new_zeros(own.shape[1], dtype=widest(own.device))
     for level in levels(schedule, own.device):
         bound = bound + level.run(own, messages, temperature)[1]
     return bound

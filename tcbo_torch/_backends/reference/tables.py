@@ -8,15 +8,16 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from tcbo_torch._backends.runner import widest
 from tcbo_torch._model.model import UNARY, Model
 from tcbo_torch._regions.indexing import rows_of, spread, starts_of
 from tcbo_torch._regions.regions import Regions
 
 
 def on(device: torch.device, array: np.ndarray) -> Tensor:
-    """Indices as int64 [n]; numbers as a float64 column [n, 1], which spans the batch."""
+    """Indices as int64 [n]; numbers as a column [n, 1], which spans the batch."""
     if array.dtype.kind == "f":
-        return torch.tensor(array[:, None], dtype=torch.float64, device=device)
+        return torch.tensor(array[:, None], dtype=widest(device), device=device)
     return torch.tensor(array, dtype=torch.int64, device=device)
 
 

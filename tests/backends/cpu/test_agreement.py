@@ -1,0 +1,143 @@
+"""Every family of CPU kernels against the torch back end."""
+
+import numpy as np
+import pytest
+import torch
+
+import tcbo_torch as tcbo
+from tcbo_torch._backends.cpu import runner
+from tcbo_torch._backends.cpu.rows.engine import RowEngine
+from tcbo_torch._backends.cpu.spins.engine import SpinEngine
+from tcbo_torch._backends.cpu.tables.engine import TableEngine
+from tests.oracles import METHODS, assert_close, random_model, random_scores
+
+
+@pytest.fixture
+def engines(monkeypatch):
+    """The engines that solves choose while the test runs."""
+    chosen, choose = [], runner.engine_for
+
+    def noted(*job):
+        chosen.append(choose(*job))
+        return chosen[-1]
+
+    monkeypatch.setattr(runner, "engine_for", noted)
+    return chosen
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def assert_agree(model, method, temperature, ties=False, **options):
+    options = {"max_iter": 4, "tol": 0, **options}
+    fast, plain = (
+        tcbo.solve(model, method, temperature, backend=b, **options) for b in ("numba", "torch")
+    )
+    tolerance = 1e-10 if model.dtype == torch.float64 else 2e-4
+    assert (fast.backend, plain.backend) == ("numba", "torch")
+    assert_close(fast.history, plain.history, tolerance)
+    assert_close(fast.beliefs, plain.beliefs, tolerance * 10)
+    assert_close(fast.score, model.score(fast.assignment))
+    if not ties:
+        assert_close(fast.score, plain.score)
+    # Each back end can carry on from the other's messages.
+    crossed = [
+        tcbo.solve(model, method, temperature, backend=backend, state=result.state, **options)
+        for backend, result in (("numba", plain), ("torch", fast))
+    ]
+    assert_close(crossed[0].history, crossed[1].history, tolerance)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 0.7])
+@pytest.mark.parametrize("method", METHODS)
+def test_random_graphs(method, temperature, engines):
+    for seed in range(18):
+        for batch in (), (19,):
+            ties = seed % 2 or seed >= 9 or seed % 9 in (4, 5, 6)
+            assert_agree(random_model(seed, batch), method, temperature, ties)
+    kinds = {(type(engine), engine.width > 1) for engine in engines}
+    lanes = {(kind, wide) for kind in (SpinEngine, TableEngine) for wide in (False, True)}
+    assert kinds == lanes | {(RowEngine, False)}
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+def test_float32(temperature):
+    for seed in range(18):
+        for batch in (), (19,):
+            assert_agree(random_model(seed, batch, torch.float32), "trws", temperature, ties=True)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("periodic", [False, True])
+def test_bundles_of_a_grid(method, temperature, periodic):
+    model = tcbo.spin_glass((21, 23), coupling=2, periodic=periodic, dtype=torch.float64)
+    assert_agree(model, method, temperature, max_iter=2)
+
+
+TERMS = [
+    (tcbo.Potts, (), lambda d: np.minimum(d, 1)),
+    (tcbo.TruncatedLinear, (0,), lambda d: 0 * d),
+    (tcbo.TruncatedLinear, (2.5,), lambda d: np.minimum(d, 2.5)),
+    (tcbo.TruncatedLinear, (12,), lambda d: np.minimum(d, 12)),
+    (tcbo.TruncatedLinear, (15.5,), lambda d: np.minimum(d, 15.5)),
+    (tcbo.TruncatedLinear, (np.inf,), lambda d: d),
+    (tcbo.TruncatedQuadratic, (10,), lambda d: np.minimum(d**2, 10)),
+    (tcbo.TruncatedQuadratic, (300,), lambda d: np.minimum(d**2, 300)),
+    (tcbo.TruncatedQuadratic, (np.inf,), lambda d: d**2),
+]
+
+
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+@pytest.mark.parametrize("method", ["trws", "mplp"])
+@pytest.mark.parametrize("states", [16, 37])
+def test_structured_terms_equal_their_dense_form(states, method, temperature):
+    rng, edges = np.random.default_rng(states), tcbo.spin_glass((3, 3)).edges
+    distance = abs(np.arange(states)[:, None] - np.arange(states))
+    options = {"max_iter": 3, "tol": 0}
+    for term, cap, penalty in TERMS:
+        unary = 5 * random_scores(rng, (2, 9, states), zeros=0.5)
+        weights = rng.choice([-0.1, 0, 0.01, 0.1, 1, 3], (2, len(edges)))
+        compact = tcbo.pairwise(edges, unary, term(weights, *cap))
+        dense = tcbo.pairwise(edges, unary, -weights[..., None, None] * penalty(distance))
+        expected = tcbo.solve(dense, method, temperature, backend="torch", **options)
+        for model in compact, dense:
+            result = tcbo.solve(model, method, temperature, backend="numba", **options)
+            assert_close(result.history, expected.history)
+            assert_close(result.beliefs, expected.beliefs)
+            assert_close(result.score, dense.score(result.assignment))
+
+
+def large_models():
+    rng, edges = np.random.default_rng(0), tcbo.spin_glass((6, 7)).edges
+    yield tcbo.spin_glass((40, 50), dtype=torch.float64)
+    yield tcbo.spin_glass((5, 5), batch=70, dtype=torch.float64)
+    yield tcbo.pairwise(edges, rng.normal(size=(42, 9)), tcbo.TruncatedLinear(0.5, 3))
+    triples = [rng.permutation(30)[:3] for _ in range(25)]
+    yield tcbo.factor_graph([3] * 30, [(scope, rng.normal(size=(3, 3, 3))) for scope in triples])
+
+
+@pytest.mark.parametrize("method", ["trws", "mplp"])
+def test_threads_and_short_calls_change_nothing(method, threads, monkeypatch):
+    options = {"max_iter": 6, "tol": 0, "backend": "numba"}
+    threads(1)
+    alone = [tcbo.solve(model, method, **options) for model in large_models()]
+
+    def eager(*job, choose=runner.engine_for):
+        engine = choose(*job)
+        engine.team = 3
+        return engine
+
+    threads(3)
+    monkeypatch.setattr(runner, "engine_for", eager)
+    monkeypatch.setattr(runner, "_LEAST_SHARED", 1)
+    monkeypatch.setattr(runner, "_LONGEST_CALL", 1)
+    for model, expected in zip(large_models(), alone, strict=True):
+        result = tcbo.solve(model, method, **options)
+        assert_close(result.history, expected.history, 1e-12)
+        assert torch.equal(result.beliefs, expected.beliefs)
+        assert torch.equal(result.assignment, expected.assignment)
