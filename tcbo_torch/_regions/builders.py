@@ -74,7 +74,10 @@ def blocks(
         least = float(np.sort(np.log(graph.states))[:sites].sum())
         check_table(least, sites, max_table)
         check_total(math.prod(_corners(grid, sides)) * round(math.exp(least)), max_table)
-        return _of_clusters(graph, block_clusters(grid, sides), max_table)
+        # Inside an open grid TRW-S's chains are all alike, and cover exactly.
+        border = np.ones(grid.shape, bool)
+        border[tuple(slice(side, -side) for side in sides)] = grid.periodic
+        return _of_clusters(graph, block_clusters(grid, sides), max_table, border.ravel())
 
     return _recent.get((full_key(graph), "blocks", grid, sides, max_table), build)
 
@@ -143,10 +146,12 @@ def cycles(model: Model, length: int = 4, *, max_table: int = MAX_TABLE) -> Regi
     return _recent.get((full_key(graph), "cycles", length, max_table), build)
 
 
-def _of_clusters(graph: Graph, clusters: np.ndarray, max_table: int) -> RegionGraph:
+def _of_clusters(
+    graph: Graph, clusters: np.ndarray, max_table: int, spare: np.ndarray | bool = True
+) -> RegionGraph:
     check_sizes(graph.states, clusters, max_table)
     check_sizes(graph.states, graph.scopes(), max_table)
-    return RegionGraph._of(*cover_once(cluster_regions(graph, clusters)))
+    return RegionGraph._of(*cover_once(cluster_regions(graph, clusters), spare))
 
 
 def closure(model: Model, clusters: Scopes, *, max_table: int = MAX_TABLE) -> RegionGraph:

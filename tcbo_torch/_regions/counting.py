@@ -26,17 +26,18 @@ def singletons(regions: Regions) -> np.ndarray:
     return found
 
 
-def cover_once(regions: Regions) -> tuple[Regions, np.ndarray]:
+def cover_once(regions: Regions, spare: np.ndarray | bool = True) -> tuple[Regions, np.ndarray]:
     """Counting numbers that sum to 1 on every variable, and `regions` with what they need.
 
     A top region counts 1 over the most top regions on any of its variables. What a variable then
-    lacks goes to the region of that variable alone, which is appended where there is none.
+    lacks goes to the region of that variable alone, which is appended where there is none. The
+    variables that `spare` marks get one in any case, for what they may lack in TRW-S's chains.
     """
     is_top = np.bincount(regions.child, minlength=len(regions)) == 0
     counting = is_top / np.maximum(largest_over(regions.coverage(is_top * 1.0), regions.scopes), 1)
     lack = 1 - regions.coverage(counting)
     lacking, alone = np.flatnonzero(lack > SLACK), singletons(regions)
-    new = lacking[alone[lacking] < 0]
+    new = np.flatnonzero(((lack > SLACK) | spare) & (alone < 0))
     if len(new):
         alone[new] = len(regions) + np.arange(len(new))
         regions = replace(

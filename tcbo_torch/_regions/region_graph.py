@@ -34,7 +34,7 @@ class RegionGraph:
         model: every variable and every factor of it must lie in some region.
         regions: R sets of variables, in any number of layers.
         counting: [R], at least 0: the weight of each region's entropy at T > 0. By default they
-            sum to 1 on every variable, for which regions of one variable may be appended.
+            sum to 1 on every variable, and each variable is appended as a region if it is none.
         links: [L, 2], pairs of a parent and a child, as places in `regions`. By default each
             region is linked to the largest regions inside it.
         max_table: the most entries that a region's table may have.

@@ -20,6 +20,8 @@ from tcbo_torch._regions.regions import Regions
 from tcbo_torch._schedule.ordering import by_first_mention, region_order
 from tcbo_torch._schedule.steps import Steps, covers
 
+_ROUNDS = 8
+
 
 class Edges(NamedTuple):
     """The links of the chains. `ends` is [2, E]: each link's earlier region, and its later one."""
@@ -115,13 +117,53 @@ def _counted_weights(
 def _chain_weights(
     regions: Regions, edges: Edges, place: np.ndarray, pendant: np.ndarray, between: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """rho and w of explicit chains that cover every variable.
+    """rho and w of explicit chains that cover every variable once.
 
     A chain's entropy is at least that of all its variables together, so by Shearer's inequality
     the bound holds if each variable's chains weigh 1. Where rho changes along a chain, it stands
-    for one chain at each level of weight. A variable that leaves a chain and returns counts once.
+    for one chain at each level of weight.
     """
-    # A slot is a chain's passage through a region. The nearest links on both sides are paired.
+    count, parent, child = len(regions), regions.parent[edges.link], regions.child[edges.link]
+    owner, slot = _chains(regions, edges, place, pendant)
+
+    def coverage(weight: np.ndarray, rho: np.ndarray) -> np.ndarray:
+        return regions.coverage(weight - np.bincount(child, rho, count))
+
+    crowd = coverage(1.0 * np.bincount(owner, minlength=count), np.ones(len(child)))
+    for _ in range(_ROUNDS):
+        most, least = 1 / largest_over(crowd, regions.scopes), np.ones(count)
+        np.minimum.at(least, child, most[parent])
+        rho = np.where(between[child], least[child], most[parent])
+        of_slot = np.where(edges.degree.any(0), 0.0, most)[owner]
+        for side in slot:
+            of_slot[side] = np.maximum(of_slot[side], rho)
+        weight = np.bincount(owner, of_slot, count)
+        cover = np.maximum(coverage(weight, rho), 1)
+        if cover.max() <= 1 + SLACK:
+            break
+        crowd *= cover  # a dip in a chain's weight covers some variables twice
+    else:
+        rho, weight = rho / cover.max(), weight / cover.max()
+
+    # What variables lack goes to top regions as far as it fits, and then to regions of their own.
+    is_top = 1.0 * (np.bincount(regions.child, minlength=count) == 0)
+    tops, alone = regions.coverage(is_top), singletons(regions)
+    fits = 1 - largest_over(1 - (1 - coverage(weight, rho)) / tops, regions.scopes)
+    weight = weight + is_top * np.where(fits > SLACK, fits, 0)
+    lack = 1 - coverage(weight, rho)
+    lack[lack <= SLACK] = 0
+    weight[alone[alone >= 0]] += lack[alone >= 0]
+    return rho, weight + is_top * largest_over(lack * (alone < 0) / tops, regions.scopes)
+
+
+def _chains(
+    regions: Regions, edges: Edges, place: np.ndarray, pendant: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A slot is a chain's passage through a region. Each slot's region, and each link's two slots.
+
+    The nearest links on a region's two sides are paired. A chain is cut where a variable that has
+    left it would return, which would count that variable twice for one chain.
+    """
     slots = np.where(pendant, 0, np.maximum(edges.degree.max(0), 1))
     starts, (owner, _) = starts_of(slots), spread(slots)
     slot = np.empty(edges.ends.shape, np.int64)
@@ -129,59 +171,33 @@ def _chain_weights(
     for side, end in enumerate(edges.ends):
         by_end = np.argsort(end * np.int64(len(regions)) + distance, kind="stable")
         slot[side, by_end] = starts[end[by_end]] + spread(edges.degree[side])[1]
-    following = np.full(len(owner), -1)
+    following, cut = np.full(len(owner), -1), np.zeros(len(owner), bool)
     following[slot[0]] = slot[1]
-    heads = np.delete(np.arange(len(owner)), slot[1])
-
-    def coverage(of_slot: np.ndarray, of_link: np.ndarray) -> np.ndarray:
-        entering, cover = np.zeros(len(owner)), np.zeros(len(regions.graph.states))
-        entering[slot[1]] = of_link
-        chain, last = np.full((2, len(cover)), -1)
-        _cover(regions.scopes, owner, heads, following, of_slot, entering, chain, last, cover)
-        return cover
-
-    chains = coverage(np.ones(len(owner)), np.ones(len(distance)))
-    most = 1 / largest_over(chains, regions.scopes)
-    child, rho = regions.child[edges.link], most[regions.parent[edges.link]]
-    least = np.ones(len(regions))
-    np.minimum.at(least, child, rho)
-    rho = np.where(between[child], least[child], rho)
-    of_slot = np.where(edges.degree.any(0), 0.0, most)[owner]
-    for side in slot:
-        of_slot[side] = np.maximum(of_slot[side], rho)
-    weight = np.bincount(owner, of_slot, len(regions))
-
-    # What a variable lacks goes to its own region, or else evenly to its top regions.
-    lack, alone = 1 - coverage(of_slot, rho), singletons(regions)
-    is_top = 1.0 * (np.bincount(regions.child, minlength=len(regions)) == 0)
-    each = np.where((alone < 0) & (lack > SLACK), lack, 0) / regions.coverage(is_top)
-    extra = is_top * largest_over(each, regions.scopes)
-    lack -= regions.coverage(extra)
-    lacking = (alone >= 0) & (lack > SLACK)
-    extra[alone[lacking]] += lack[lacking]
-    return rho, weight + extra
+    heads, seen = np.delete(np.arange(len(owner)), slot[1]), np.full(len(regions.graph.states), -1)
+    _cut(regions.scopes, owner, heads, following, seen, cut)
+    again = np.flatnonzero(cut[slot[0]])
+    slot[0, again] = len(owner) + np.arange(len(again))
+    return np.append(owner, edges.ends[0, again]), slot
 
 
 @compiled
-def _cover(
+def _cut(
     scopes: np.ndarray,
     owner: np.ndarray,
     heads: np.ndarray,
     following: np.ndarray,
-    of_slot: np.ndarray,
-    entering: np.ndarray,
-    chain: np.ndarray,
-    last: np.ndarray,
-    cover: np.ndarray,
+    seen: np.ndarray,
+    cut: np.ndarray,
 ) -> None:
+    """`seen` is the last moment of the walk at which each variable was met."""
+    now = 0
     for head in heads:
-        before, slot = -1, head
+        began, before, slot = now, -1, head
         while slot >= 0:
             for variable in scopes[owner[slot]]:
-                if variable >= 0 and chain[variable] != head:
-                    chain[variable], last[variable] = head, slot
-                    cover[variable] += of_slot[slot]
-                elif variable >= 0 and last[variable] == before:
-                    last[variable] = slot
-                    cover[variable] += of_slot[slot] - entering[slot]
-            before, slot = slot, following[slot]
+                if variable >= 0 and began <= seen[variable] < now - 1:
+                    cut[before], began = True, now - 1
+            for variable in scopes[owner[slot]]:
+                if variable >= 0:
+                    seen[variable] = now
+            now, before, slot = now + 1, slot, following[slot]
