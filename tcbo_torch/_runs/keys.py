@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from tcbo_torch._backends.choose import BACKENDS
-from tcbo_torch._solve import plan
+from tcbo_torch._solve.plan import METHOD_NAMES, OPTIONS
 
 # From a value to its normal form. The `ValueError` completes a sentence about the key.
 Check = Callable[[Any], Any]
@@ -103,8 +103,8 @@ def _swept(check: Check, *, of_lists: bool = False) -> Check:
 
 
 _SOLVE: dict[str, Check] = {
-    **dict.fromkeys(sorted(getattr(plan, "OPTIONS", ["rho"])), _option),
-    "method": _swept(_one_of(AUTO, *getattr(plan, "METHOD_NAMES", None) or plan.METHODS)),
+    **dict.fromkeys(OPTIONS, _option),
+    "method": _swept(_one_of(AUTO, *METHOD_NAMES)),
     "temperature": _swept(_number),
     "blocks": _sides,
     "max_iter": _whole(1),

@@ -8,8 +8,10 @@ import tcbo_torch
 from tcbo_torch._files.errors import FileError
 from tcbo_torch._model.builders import spin_glass
 from tcbo_torch._model.model import Model
+from tcbo_torch._regions.builders import blocks
 from tcbo_torch._runs.config import Case, Config
 from tcbo_torch._runs.keys import AUTO
+from tcbo_torch._solve.plan import METHOD_NAMES, OPTIONS
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.solve import solve
 
@@ -34,9 +36,9 @@ def glasses(
 
 def solved(model: Model, case: Case, keys: dict[str, Any], progress: bool | None) -> Result:
     """`keys` is a `[solve]` table. Where it sweeps methods, each takes the keys that it can use."""
-    options = {key: value for key, value in keys.items() if key not in Case._fields}
+    options = {key: value for key, value in keys.items() if _takes(case.method, key)}
     if case.method == AUTO:
-        options = {"time_limit": None} | {key: options[key] for key in _OF_AUTO & set(options)}
+        options = {"time_limit": None} | options
         if not hasattr(tcbo_torch, "log_partition" if case.temperature else "maximize"):
             return solve(model, "trws", case.temperature, progress=progress)
         if case.temperature:
@@ -44,20 +46,27 @@ def solved(model: Model, case: Case, keys: dict[str, Any], progress: bool | None
                 model, temperature=case.temperature, progress=progress, **options
             )
         return tcbo_torch.maximize(model, progress=progress, **options)
-    options.pop("max_table", None)
     if "blocks" in options:
-        options["regions"] = tcbo_torch.regions.blocks(model, options.pop("blocks"))
+        options["regions"] = blocks(model, options.pop("blocks"))
     return solve(model, case.method, case.temperature, progress=progress, **options)
+
+
+def _takes(method: str, key: str) -> bool:
+    if method == AUTO:
+        return key in _OF_AUTO
+    return method in OPTIONS[key] if key in OPTIONS else key not in ("max_table", *Case._fields)
 
 
 def rehearse(config: Config, keys: dict[str, Any], device: torch.device) -> None:
     """Solve each case on no models, so that a bad option is refused now and not hours later."""
     try:
-        for key in sorted(set(keys) - set(Case._fields)):
-            if keys["method"] == [AUTO] and key not in _OF_AUTO:
-                raise ValueError(f'{key} needs a named method, such as method = "trws"')
-            if AUTO not in keys["method"] and key == "max_table":
-                raise ValueError("max_table limits the automatic method, so name none")
+        for key in keys:
+            if key not in Case._fields and not any(_takes(name, key) for name in keys["method"]):
+                takers = ", ".join(name for name in (AUTO, *METHOD_NAMES) if _takes(name, key))
+                raise ValueError(
+                    f"{key} has no use with method {' or '.join(keys['method'])}; "
+                    f"name one of {takers}"
+                )
         distinct = {(c.size, c.temperature, c.method): c for c in config.cases_of(keys)}
         for case in distinct.values():
             solved(glasses(config, case, 0, 0, device), case, keys, False)

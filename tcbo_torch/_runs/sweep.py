@@ -12,6 +12,10 @@ from tcbo_torch._runs.solving import glasses, rehearse, solved
 from tcbo_torch._solve.progress import Progress
 from tcbo_torch._solve.status import Status
 
+# Fewer models than this go to kernels that add in another order, which changes a bound's last
+# digits. A short chunk of small models is filled up with copies, so that its rows are the same.
+_FEWEST, _LARGEST_PADDED = 8, 4096
+
 
 def run_sweep(config: Config, folder: Folder, ranks: Ranks, device: torch.device) -> str | None:
     """Returns the summary on rank 0."""
@@ -66,7 +70,11 @@ def _solve_chunks(
 
             case = config.cases[chunk.case]
             model = glasses(config, case, chunk.first, chunk.models, device)
-            result = solved(model, case, config.solve, inner)
+            if chunk.models < _FEWEST and model.num_variables <= _LARGEST_PADDED:
+                copies = torch.arange(_FEWEST).clamp(max=chunk.models - 1)
+                result = solved(model[copies], case, config.solve, inner)[: chunk.models]
+            else:
+                result = solved(model, case, config.solve, inner)
             if (result.status == Status.INTERRUPTED).any():
                 raise KeyboardInterrupt
             totals = rows.totals(result, time.monotonic() - began)

@@ -43,7 +43,7 @@ def entry_point(function: Callable[Concatenate[Model, _Options], Result]) -> Sol
         if not isinstance(model, Model):
             raise TypeError(f"model must be a tcbo_torch.Model, not {type(model).__name__}")
         result = function(model, *args, **kwargs)
-        if model._values.requires_grad and torch.is_grad_enabled():
+        if result._model._values.requires_grad and torch.is_grad_enabled():
             return result if result.bound.requires_grad else with_gradient(result)
         return result
 

@@ -69,11 +69,10 @@ def _add_beliefs(gradient: Tensor, result: Result, weight: Tensor) -> None:
         weights = weight.view(*weight.shape, *[1] * (beliefs.ndim - weight.ndim))
         target += (weights * beliefs).sum_to_size(target.shape)
 
-    def masses(beliefs: Tensor, arity: int) -> Tensor:
-        return beliefs if result.temperature else _on_the_best(beliefs, arity, result)
-
+    cold = not result.temperature
+    variables = _on_the_best(result.beliefs, 1, result) if cold else result.beliefs
     parts[CONSTANT] += weight.sum_to_size(parts[CONSTANT].shape)
-    add(parts[UNARY], masses(result.beliefs, 1))
+    add(parts[UNARY], variables)
     for number, group in enumerate(model._graph.groups):
         if not model._learned[FIRST_GROUP + number]:
             continue
@@ -82,7 +81,11 @@ def _add_beliefs(gradient: Tensor, result: Result, weight: Tensor) -> None:
         for first in range(0, len(group.scopes), step):
             count = min(step, len(group.scopes) - first)
             beliefs = factor_beliefs(result, number, slice(first, first + count))
-            beliefs = masses(beliefs, len(group.shape))
+            if cold:
+                beliefs = _on_the_best(beliefs, len(group.shape), result)
+            if cold and group.shape == (2, 2):
+                ends = torch.tensor(group.scopes[first : first + count], device=model.device)
+                beliefs = _fitted(beliefs, *variables[..., ends, :2].unbind(-2))
             if group.profile is not None:
                 beliefs = (beliefs * unit_table(group.profile, beliefs)).sum((-2, -1))
             add(part if group.shared else part.narrow(axis, first, count), beliefs)
@@ -91,15 +94,28 @@ def _add_beliefs(gradient: Tensor, result: Result, weight: Tensor) -> None:
 def _on_the_best(beliefs: Tensor, arity: int, result: Result) -> Tensor:
     """Equal mass on the entries whose max-marginals tie for the best: the limit as T falls to 0.
 
-    Ties are never exact. Counting in entries that are short by a hundredth of a table's share of
-    the gap costs at most a hundredth of the gap.
+    Ties are never exact. Counting in entries that are short by a thousandth of a table's share of
+    the gap costs at most a thousandth of the gap.
     """
     graph, axes = result._model._graph, list(range(-arity, 0))
     share = result.gap.nan_to_num(posinf=1.0) / (len(graph.states) + graph.factor_starts[-1])
-    slack = (share / 100).clamp(min=16 * torch.finfo(beliefs.dtype).eps, max=10)
+    slack = (share / 1000).clamp(min=16 * torch.finfo(beliefs.dtype).eps, max=10)
     ratio = (-slack).exp().view(*slack.shape, *[1] * (arity + 1))
     best = (beliefs >= ratio * beliefs.amax(axes, keepdim=True)).to(beliefs.dtype)
     return best / best.sum(axes, keepdim=True)
+
+
+def _fitted(masses: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Where three entries of a 2x2 table tie, the marginals `rows` and `columns` fix their masses.
+
+    With 0 at (a, b), the rest of row a holds all of that row's mass, and so for column b.
+    """
+    empty = (masses == 0).to(masses.dtype)
+    row, column = rows[..., :, None], columns[..., None, :]
+    fitted = empty.flip(-1) * row + empty.flip(-2) * column
+    fitted += empty.flip(-2, -1) * (row + column - 1)
+    fits = (empty.sum((-2, -1)) == 1) & (fitted >= 0).flatten(-2).all(-1)
+    return torch.where(fits[..., None, None], fitted, masses)
 
 
 def _holding(model: Model, values: Tensor) -> Model:

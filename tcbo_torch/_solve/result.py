@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tcbo_torch._model.arguments import ArrayLike
 from tcbo_torch._model.model import Model
-from tcbo_torch._solve.beliefs import BeliefSource, Picked
+from tcbo_torch._solve.beliefs import Beliefs, BeliefSource, Picked
 from tcbo_torch._solve.factors import factor_beliefs
 from tcbo_torch._solve.state import State
 from tcbo_torch._solve.status import Status
@@ -114,9 +114,10 @@ class Result:
         model = self._model[tuple(axis.cpu() for axis in where)]
         picked: dict[str, Any] = {name: value[where] for name, value in self._tensors().items()}
         state = self.state._picked(where, model)
-        return replace(
-            self, **picked, state=state, _model=model, _beliefs=Picked(self._beliefs, where)
-        )
+        source: BeliefSource = Picked(self._beliefs, where)
+        if type(self._beliefs) is Beliefs and self._beliefs.state is self.state:
+            source = Beliefs(model, self._beliefs.plan, state)
+        return replace(self, **picked, state=state, _model=model, _beliefs=source)
 
     def __len__(self) -> int:
         if not self.bound.ndim:

@@ -2,20 +2,21 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._backends.runner import Runner
+from tcbo_torch._backends.runner import Runner, widest
 from tcbo_torch._model import arguments
 from tcbo_torch._model.arguments import ArrayLike
 from tcbo_torch._model.model import Model
 from tcbo_torch._solve.beliefs import Beliefs
 from tcbo_torch._solve.entry import entry_point
 from tcbo_torch._solve.loop import Record, Rules, run_rounds
-from tcbo_torch._solve.plan import Plan, plan_for
+from tcbo_torch._solve.plan import Plan, Scheduled, plan_for
 from tcbo_torch._solve.progress import Callback, Progress
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.state import State
@@ -26,7 +27,7 @@ from tcbo_torch._solve.unroll import Unrolled, check_unrollable
 @entry_point
 def solve(
     model: Model,
-    method: str = "trws",
+    method: str | Callable[..., Any] = "trws",
     temperature: float = 0.0,
     *,
     regions: Any = None,
@@ -46,10 +47,11 @@ def solve(
     Args:
         model: one model or a batch. Each model stops on its own. A list of models, whose graphs
             may differ, gives a list of results; `state` and `regions` are then lists too.
-        method: "trws", "heskes", "msd" (or "gbp") or "mplp". On factors and variables, only
-            TRW-S has a useful bound at T > 0.
+        method: "trws", "heskes", "msd" (or "gbp"), "mplp", "tree", "norm_product", "trw" or "bp";
+            or a function that yields `schedules.Step`. Of the first four, on factors and
+            variables, only TRW-S has a useful bound at T > 0.
         temperature: T, which is 0 for the best assignment and 1 for marginals.
-        regions: the region graph; by default the factors and the variables.
+        regions: a region graph from `tcbo_torch.regions`; by default the factors and the variables.
         rho: TRW-S's weights: one number, or one for each of `model.edges` or larger factors. They
             must sum to at most 1 over a variable's earlier edges, and over its later ones.
         max_iter: the most iterations to run.
@@ -64,7 +66,8 @@ def solve(
             solve stops, and the models that were still running are "interrupted".
         unroll: run exactly `max_iter` iterations on the torch back end with autograd on, so that
             the beliefs are differentiable too. Memory grows with `max_iter`.
-        **options: the method's own options.
+        **options: the method's own: order, chains, damping, convex, trees, update, tree_tol and
+            tree_iter.
     """
     began = time.monotonic()
     temperature = _temperature(temperature)
@@ -104,11 +107,17 @@ def run_plan(
     callback: Callback | None = None,
 ) -> Result:
     """`solve` with checked arguments."""
+    # Results are float64, so those of a device that has none are kept on the host.
+    host = model if widest(model.device) == torch.float64 else model.to("cpu")
     with torch.no_grad(), Progress(progress, callback) as shown:
-        messages, best = state._resumed(model, plan.regions) if state else (None, None)
-        name, runner = plan.start(backend, model, messages)
-        record = Record(model, best)
-        run_rounds(runner, record, rules, shown)
+        messages, best = state._resumed(host, plan.regions) if state else (None, None)
+        name, runner = plan.start(backend, model if isinstance(plan, Scheduled) else host, messages)
+        try:
+            record = Record(host, best)
+            run_rounds(runner, record, rules, shown)
+        finally:
+            if release := getattr(runner, "release", None):
+                release()
         return _result(record, runner, plan, name)
 
 

@@ -9,6 +9,8 @@ from torch import Tensor
 from tcbo_torch._model.model import Model
 from tcbo_torch._regions.regions import Regions
 
+_HUGE = 1e9
+
 
 class State:
     """The messages and the best assignments of a solve. Pass it on as `solve(state=)`.
@@ -56,9 +58,11 @@ class State:
             )
         if messages.shape[-1] != regions.message_starts[-1]:
             raise ValueError("state has the wrong number of messages for these regions")
-        # A state that one model rules out may be allowed in another.
-        if messages.isinf().any() and support != model._support():
-            messages = torch.where(messages.isinf(), 0.0, messages)
+        # A state that one model rules out may be allowed in another, and a huge message would
+        # wipe out the digits of that model's scores.
+        huge = messages.abs() > _HUGE
+        if huge.any() and support != model._support():
+            messages = torch.where(huge, 0.0, messages)
         assignment = model._checked_states(self._assignment, "the state's assignment", least=0)
         messages = messages.to(model.device).reshape(model._count, messages.shape[-1])
         return messages, assignment.reshape(model._count, model.num_variables)

@@ -1,0 +1,52 @@
+"""Run the Python blocks of each page in order, in one namespace, in an empty folder."""
+
+import re
+import sys
+import textwrap
+import types
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+from matplotlib import pyplot
+
+from tcbo_torch._runs.config import read_config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    """Each block, after as many empty lines as make a traceback's numbers the page's."""
+    text = page.read_text("utf-8")
+    fenced = re.finditer(rf"^ *```{language} *\n(.*?)^ *``` *$", text, re.DOTALL | re.MULTILINE)
+    return [
+        "\n" * text.count("\n", 0, block.start(1)) + textwrap.dedent(block[1]) for block in fenced
+    ]
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if f"```{language}" in page.read_text("utf-8")]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pages_with("python")
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    examples, module = blocks(page, "python"), types.ModuleType("example")
+    assert len(examples) == page.read_text("utf-8").count("```python")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    matplotlib.use("agg")
+    with torch.random.fork_rng(devices=[]):
+        for example in examples:
+            exec(compile(example, str(page), "exec"), vars(module))
+    pyplot.close("all")
+
+
+@pages_with("toml")
+def test_the_configs_are_valid(page, tmp_path):
+    for example in blocks(page, "toml"):
+        if "[models]" in example:
+            (tmp_path / page.name).write_text(example, "utf-8")
+            assert read_config(tmp_path / page.name).cases
