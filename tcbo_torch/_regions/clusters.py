@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tcbo_torch._model.graph import Graph
+from tcbo_torch._model.graph import Graph, distinct_rows
 from tcbo_torch._regions.indexing import group_by, rows_of
 from tcbo_torch._regions.regions import Regions, term_scopes
 from tcbo_torch._regions.sets import Family, distinct, normalised, stacked
@@ -25,7 +25,8 @@ def cluster_regions(graph: Graph, clusters: np.ndarray) -> Regions:
     parts = [_needed(family, np.arange(variables, dtype=np.int32)[:, None], None)]
     for first in range(0, len(tops), _CHUNK):
         rows, source = family.overlaps(tops[first : first + _CHUNK])
-        parts.append(_needed(family, rows, source + first))
+        once = np.sort(distinct_rows(rows)[0])
+        parts.append(_needed(family, rows[once], source[once] + first))
     children, parents, counts = zip(*parts, strict=True)
     scopes = stacked(tops, *children)
     child = np.repeat(np.arange(len(tops), len(scopes), dtype=np.int32), np.concatenate(counts))

@@ -6,7 +6,7 @@ import numpy as np
 
 from tcbo_torch._jit import compiled
 from tcbo_torch._model.graph import Graph
-from tcbo_torch._regions.indexing import starts_of
+from tcbo_torch._regions.indexing import inverse, rows_of, starts_of
 from tcbo_torch._regions.sets import collected, normalised
 
 
@@ -24,6 +24,10 @@ def neighbours(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
 def chordless_cycles(graph: Graph, length: int, most: int) -> np.ndarray:
     """The variables of every cycle without a chord that has at most `length` of them."""
     starts, others = neighbours(graph)
+    # Hubs are numbered first, so that they are out of the graph before the long searches begin.
+    by_degree = np.argsort(-np.diff(starts), kind="stable")
+    others = inverse(by_degree)[others[rows_of(starts, by_degree)[1]]]
+    starts = starts_of(np.diff(starts)[by_degree])
     length = min(length, max(len(graph.states), 3))
 
     def fill(out: np.ndarray) -> int:
@@ -37,7 +41,8 @@ def chordless_cycles(graph: Graph, length: int, most: int) -> np.ndarray:
             )
         return count
 
-    return normalised(collected(fill, 0, length))
+    found = normalised(np.append(by_degree, -1)[collected(fill, 0, length)])
+    return found[np.lexsort(found.T[::-1])]
 
 
 @compiled

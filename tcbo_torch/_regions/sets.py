@@ -8,6 +8,9 @@ from tcbo_torch._jit import compiled
 from tcbo_torch._model.graph import distinct_rows
 from tcbo_torch._regions.indexing import group_by
 
+# Sorting a pair of variables costs about as much as looking at this many sets.
+_DENSE = 8
+
 
 def normalised(rows: np.ndarray) -> np.ndarray:
     """Rows in any order, with -1 anywhere, in the standard form."""
@@ -37,7 +40,7 @@ def collected(fill: Callable[[np.ndarray], int], guess: int, width: int) -> np.n
 
 
 class Family:
-    """Sets, with an index of those that hold each variable."""
+    """Sets, with an index of those that hold each variable, and in a dense graph each pair."""
 
     def __init__(self, rows: np.ndarray, variables: int) -> None:
         self.rows = np.ascontiguousarray(rows, np.int32)
@@ -45,14 +48,37 @@ class Family:
         self.starts, items = group_by(rows[row, axis], variables)
         self.holders = row[items].astype(np.int32)
         self._marks = np.full(variables, -1, np.int64)
+        self._pairs = None
+        degree, width = np.diff(self.starts), rows.shape[1]
+        if width > 1 and degree @ degree > _DENSE * len(rows) * width**2:
+            keys = self._pair_keys(self.rows)
+            row, keys = np.nonzero(keys >= 0)[0], keys[keys >= 0]
+            by_key = np.argsort(keys, kind="stable")
+            self._pairs = keys[by_key]
+            self.holders = np.append(self.holders, row[by_key].astype(np.int32))
+
+    def _pair_keys(self, rows: np.ndarray) -> np.ndarray:
+        one, two = (rows[:, axes] for axes in np.triu_indices(rows.shape[1], 1))
+        return np.where(two >= 0, one * np.int64(len(self._marks)) + two, -1)
+
+    def _spans(self, rows: np.ndarray, pairs: bool) -> np.ndarray:
+        """[2, rows, parts]: where in `holders` those of each variable or pair lie, or -1."""
+        if pairs and self._pairs is not None:
+            keys = self._pair_keys(rows)
+            ends = [np.searchsorted(self._pairs, keys + past) for past in (0, 1)]
+            return np.where(keys >= 0, self.starts[-1] + np.stack(ends), -1)
+        return np.where(rows >= 0, np.stack([self.starts[rows], self.starts[rows + 1]]), -1)
 
     def supersets(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every pair of a place in `rows` and a member that holds that row, in ascending order."""
         rows = np.ascontiguousarray(rows, np.int32)
+        spans = self._spans(rows, False)
+        if self._pairs is not None:
+            spans = np.concatenate([spans, self._spans(rows, True)], 2)
+        rarest = np.where(spans[0] >= 0, spans[1] - spans[0], len(self.holders) + 1).argmin(1)
+        low, high = np.ascontiguousarray(spans[:, np.arange(len(rows)), rarest])
         pairs = collected(
-            lambda out: _supersets(rows, self.rows, self.starts, self.holders, out),
-            4 * len(rows),
-            2,
+            lambda out: _supersets(rows, self.rows, low, high, self.holders, out), 4 * len(rows), 2
         )
         return pairs[:, 0], pairs[:, 1]
 
@@ -62,11 +88,14 @@ class Family:
         Returns the intersections, and the place in `rows` that each came from.
         """
         rows = np.ascontiguousarray(rows, np.int32)
-        width = rows.shape[1]
-        room = 8 * len(rows) + 64
+        width, room = rows.shape[1], 8 * len(rows) + 64
+        low, high = np.ascontiguousarray(self._spans(rows, True))
+        if self._pairs is None:  # of two variables, one is not the row's most popular
+            hub = np.arange(len(rows)), (high - low).argmax(1)
+            high[hub] = low[hub]
         while True:
-            out = np.full((room + 1, width + 1), -1, np.int32)
-            count = _overlaps(rows, self.rows, self.starts, self.holders, out)
+            out, met = np.full((room, width + 1), -1, np.int32), np.full(len(self.rows), -1)
+            count = _overlaps(rows, self.rows, low, high, self.holders, met, out)
             if count >= 0:
                 return np.ascontiguousarray(out[:count, :width]), out[:count, width]
             room *= 4
@@ -86,18 +115,20 @@ class Family:
 
 @compiled
 def _supersets(
-    rows: np.ndarray, members: np.ndarray, starts: np.ndarray, holders: np.ndarray, out: np.ndarray
+    rows: np.ndarray,
+    members: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    holders: np.ndarray,
+    out: np.ndarray,
 ) -> int:
     count = 0
     for row in range(len(rows)):
-        rarest, length = rows[row, 0], 0
+        length = 0
         for variable in rows[row]:
-            if variable >= 0:
-                length += 1
-                if starts[variable + 1] - starts[variable] < starts[rarest + 1] - starts[rarest]:
-                    rarest = variable
-        for index in range(starts[rarest], starts[rarest + 1]):
-            member, found = holders[index], 0
+            length += variable >= 0
+        for member in holders[low[row] : high[row]]:
+            found = 0
             for axis in range(members.shape[1]):
                 if found < length and members[member, axis] == rows[row, found]:
                     found += 1
@@ -110,32 +141,30 @@ def _supersets(
 
 @compiled
 def _overlaps(
-    rows: np.ndarray, members: np.ndarray, starts: np.ndarray, holders: np.ndarray, out: np.ndarray
+    rows: np.ndarray,
+    members: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    holders: np.ndarray,
+    met: np.ndarray,
+    out: np.ndarray,
 ) -> int:
     """Returns -1 if `out` is too short."""
     count, width = 0, rows.shape[1]
     for row in range(len(rows)):
-        # An intersection of two variables has one that is not the hub, whose list is long.
-        first, hub, length = count, rows[row, 0], 0
+        first, length = count, 0
         for variable in rows[row]:
-            if variable >= 0:
-                length += 1
-                if starts[variable + 1] - starts[variable] > starts[hub + 1] - starts[hub]:
-                    hub = variable
-        for through in rows[row]:
-            if through < 0 or through == hub or length < 3:
-                continue
-            for index in range(starts[through], starts[through + 1]):
-                member, mine, shared = holders[index], 0, 0
+            length += variable >= 0
+        for part in range(low.shape[1] if length > 2 else 0):
+            for member in holders[low[row, part] : high[row, part]]:
+                if met[member] == row:
+                    continue
+                met[member], mine, shared = row, 0, 0
                 for axis in range(members.shape[1]):
-                    variable = members[member, axis]
-                    while mine < length and rows[row, mine] < variable:
+                    while mine < length and rows[row, mine] < members[member, axis]:
                         mine += 1
-                    if mine < length and rows[row, mine] == variable:
-                        if variable < through and variable != hub:
-                            shared = 0
-                            break
-                        out[count, shared] = variable
+                    if mine < length and rows[row, mine] == members[member, axis]:
+                        out[count, shared] = rows[row, mine]
                         shared += 1
                 for axis in range(shared, width):
                     out[count, axis] = -1

@@ -77,6 +77,19 @@ def test_cycles_are_the_chordless_ones(length):
         assert_sound(model, graph)
 
 
+def test_cycles_of_a_dense_graph():
+    edges = [(one, two) for one in range(7) for two in range(7, 15)]
+    model = tcbo.ising(edges, np.ones(len(edges)))
+    graph = regions.cycles(model)
+    assert len(tops(graph)) == 21 * 28
+    assert_sound(model, graph)
+
+
+def test_clusters_are_linked_across_the_pieces_in_which_they_are_sifted():
+    sizes = np.bincount([len(s) for s in regions.blocks(tcbo.spin_glass((200, 201)), 2).regions])
+    assert (sizes[4], sizes[2]) == (199 * 200, 199 * 199 + 198 * 200)
+
+
 def test_a_closure_has_every_intersection():
     for seed in range(10):
         rng = np.random.default_rng(seed)
