@@ -1,0 +1,1 @@
+"""The best assignment, with a proof: `maximize` and the routes that it chooses among."""

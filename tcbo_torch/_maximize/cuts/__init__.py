@@ -1,0 +1,1 @@
+"""Branch and cut for models of two-state variables and pairwise factors."""

@@ -1,0 +1,159 @@
+"""Good assignments for spins: rounding, recombination, single flips and annealing."""
+
+from typing import Any
+
+import numpy as np
+
+from tcbo_torch._jit import compiled, inlined
+from tcbo_torch._maximize.cuts.graph import SpinGraph
+
+_GRADES = 64
+
+
+@inlined
+def _root(above: np.ndarray, turned: np.ndarray, spin: Any) -> tuple[int, int]:
+    """The root of a spin's tree and the spin's sign relative to it, halving the path."""
+    sign = 1
+    while above[spin] != spin:
+        parent = above[spin]
+        turned[spin] *= turned[parent]
+        above[spin] = above[parent]
+        sign *= turned[spin]
+        spin = above[spin]
+    return spin, sign
+
+
+@compiled
+def rounded(ends: np.ndarray, point: np.ndarray, spins: np.ndarray) -> None:
+    """Set `spins` to agree with `point` on a spanning forest of its most decided edges."""
+    heads, following = np.full(_GRADES + 1, -1, np.int32), np.empty(len(point), np.int32)
+    for edge in range(len(point) - 1, -1, -1):
+        size = abs(point[edge])
+        grade = 0 if size > 1 else 1 + int((1 - size) * (_GRADES - 1))
+        following[edge], heads[grade] = heads[grade], edge
+    above, turned = np.arange(len(spins)), np.ones(len(spins), np.int8)
+    for grade in range(len(heads)):
+        edge = heads[grade]
+        while edge >= 0:
+            one, one_sign = _root(above, turned, np.int64(ends[edge, 0]))
+            other, other_sign = _root(above, turned, np.int64(ends[edge, 1]))
+            if one != other:
+                above[one] = other
+                turned[one] = one_sign * other_sign * (1 if point[edge] >= 0 else -1)
+            edge = following[edge]
+    for spin in range(len(spins)):
+        spins[spin] = _root(above, turned, spin)[1]
+
+
+@compiled
+def propagate(ends: np.ndarray, centre: np.ndarray, count: int) -> bool:
+    """Fix each edge whose ends are joined by fixed edges. False if those contradict each other."""
+    above, turned = np.arange(count), np.ones(count, np.int8)
+    far = 0.0
+    for fixed in (True, False):
+        for edge in range(len(centre)):
+            if (abs(centre[edge]) > 1) != fixed:
+                continue
+            one, one_sign = _root(above, turned, np.int64(ends[edge, 0]))
+            other, other_sign = _root(above, turned, np.int64(ends[edge, 1]))
+            if fixed:
+                far, sign = (
+                    abs(centre[edge]),
+                    one_sign * other_sign * (1 if centre[edge] > 0 else -1),
+                )
+                if one != other:
+                    above[one], turned[one] = other, sign
+                elif sign < 0:
+                    return False
+            elif one == other:
+                centre[edge] = far * one_sign * other_sign
+    return True
+
+
+@compiled
+def improve(graph: SpinGraph, couplings: np.ndarray, found: np.ndarray, best: np.ndarray) -> float:
+    """Climb from `found` by single flips, and take into `best` each connected part that helps.
+
+    Returns the score of `best`, which is then at least that of either.
+    """
+    _, rows, neighbours, edges = graph
+    count = len(best)
+    spins, stack, waiting = found.copy(), np.arange(count), np.ones(count, np.bool_)
+    size = count
+    while size:
+        size -= 1
+        spin = stack[size]
+        waiting[spin] = False
+        field, scale = 0.0, 0.0
+        for k in range(rows[spin], rows[spin + 1]):
+            field += couplings[edges[k]] * spins[neighbours[k]]
+            scale += abs(couplings[edges[k]])
+        if field * spins[spin] < -1e-12 * scale:
+            spins[spin] = -spins[spin]
+            for k in range(rows[spin], rows[spin + 1]):
+                if not waiting[neighbours[k]]:
+                    waiting[neighbours[k]], stack[size] = True, neighbours[k]
+                    size += 1
+
+    # Flipping every spin changes nothing, so `spins` and its mirror image both have parts to give.
+    hub = count - 1
+    for mirror in (spins[hub] * best[hub], -spins[hub] * best[hub]):
+        for spin in range(count):
+            waiting[spin] = spins[spin] * mirror != best[spin]
+        for seed in range(count):
+            if not waiting[seed]:
+                continue
+            waiting[seed], stack[0], size, done, gain = False, seed, 1, 0, 0.0
+            while done < size:
+                spin = stack[done]
+                done += 1
+                for k in range(rows[spin], rows[spin + 1]):
+                    other = neighbours[k]
+                    if spins[other] * mirror == best[other]:
+                        gain -= couplings[edges[k]] * best[spin] * best[other]
+                    elif waiting[other] and couplings[edges[k]] != 0:
+                        waiting[other], stack[size] = False, other
+                        size += 1
+            if gain >= 0:
+                for k in range(size):
+                    best[stack[k]] = -best[stack[k]]
+
+    score = 0.0
+    for spin in range(count):
+        for k in range(rows[spin], rows[spin + 1]):
+            score += couplings[edges[k]] * best[spin] * best[neighbours[k]]
+    return score / 2
+
+
+@compiled
+def anneal(
+    graph: SpinGraph,
+    couplings: np.ndarray,
+    spins: np.ndarray,
+    temperatures: np.ndarray,
+    thresholds: np.ndarray,
+    seed: int,
+) -> int:
+    """One Metropolis sweep at each temperature. Returns how many fields it updated.
+
+    `thresholds` are draws of `-log(uniform) / 2`, at least twice as many as there are spins. Each
+    sweep reads them from a random place, which is much cheaper than drawing afresh.
+    """
+    _, rows, neighbours, edges = graph
+    count, updates = len(spins), 0
+    fields, weights = np.zeros(count), np.empty(len(edges))
+    for spin in range(count):
+        for k in range(rows[spin], rows[spin + 1]):
+            weights[k] = 2 * couplings[edges[k]]
+            fields[spin] += couplings[edges[k]] * spins[neighbours[k]]
+    random = np.uint64(seed)
+    for temperature in temperatures:
+        random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+        drawn = thresholds[np.int64(random >> np.uint64(33)) % (len(thresholds) - count) :]
+        for spin in range(count - 1):
+            if fields[spin] * spins[spin] < temperature * drawn[spin]:
+                sign = spins[spin] = -spins[spin]
+                updates += rows[spin + 1] - rows[spin]
+                for k in range(np.uint64(rows[spin]), np.uint64(rows[spin + 1])):
+                    fields[neighbours[k]] += sign * weights[k]
+    return updates

@@ -1,0 +1,136 @@
+"""The best assignment of each model of a batch, with a proof where one is in reach."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from tcbo_torch._exact.circuit import Circuit
+from tcbo_torch._exact.eliminate import execute
+from tcbo_torch._exact.problem import problem_of
+from tcbo_torch._maximize.crew import Crew
+from tcbo_torch._maximize.exact import affordable
+from tcbo_torch._maximize.standings import Standings
+from tcbo_torch._maximize.terms import table_sizes
+from tcbo_torch._maximize.timer import Timer, compiling
+from tcbo_torch._model import arguments
+from tcbo_torch._model.model import Model
+from tcbo_torch._solve.entry import entry_point
+from tcbo_torch._solve.loop import Rules
+from tcbo_torch._solve.plan import plan_for
+from tcbo_torch._solve.progress import Callback, Progress, Snapshot
+from tcbo_torch._solve.result import Result
+from tcbo_torch._solve.solve import run_plan
+from tcbo_torch._solve.status import Status
+
+# Elimination comes first if it takes less work than a search usually does: this much for each
+# variable and factor, and no more than the second number in all.
+_CHEAP = 10_000, 50_000_000
+_CHUNK = 2**22  # the entries of the models that are eliminated together
+_SMALL_GLASS = 50_000  # edges; up to here, cycles are quicker than waiting for TRW-S to settle
+
+Watch = Callable[[np.ndarray, np.ndarray], None]
+
+
+@entry_point
+def maximize(
+    model: Model,
+    *,
+    time_limit: float | None = 60.0,
+    max_table: int = 2**24,
+    seed: int = 0,
+    backend: str = "auto",
+    progress: bool | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Find each model's best assignment, and prove that it is.
+
+    TRW-S runs on the whole batch. The models that it leaves open are eliminated exactly if that
+    is cheap, and otherwise tightened and searched one by one, on the CPU. When time runs out, or on
+    Ctrl-C, the result holds the best assignments so far and a bound that is still a guarantee.
+
+    Args:
+        model: one model or a batch. A list of models gives a list of results.
+        time_limit: seconds for the whole call, not counting any that compiling kernels takes.
+            With None it goes on until every model is proven, which can take exponential time.
+        max_table: the most entries of any table that it builds.
+        seed: fixes the random choices. A model that is proven gives the same assignment in any
+            batch, with any number of threads.
+        backend: where TRW-S runs, as in `solve`.
+        progress: whether to show progress; by default only on a terminal or in a notebook.
+        callback: called now and then with a `Snapshot`. If it returns True the call stops.
+    """
+    seconds = math.inf if time_limit is None else time_limit
+    seconds = arguments.non_negative(seconds, "time_limit", infinite=True)
+    max_table = arguments.whole_number(max_table, "max_table", 1)
+    seed = arguments.whole_number(seed, "seed", 0)
+    timer, looks = Timer(seconds), 0
+
+    with torch.no_grad(), Progress(progress, callback) as shown, timer.stopped_by_ctrl_c():
+
+        def watch(bound: np.ndarray, score: np.ndarray) -> None:
+            nonlocal looks
+            looks += 1
+            if shown.stops(model, looks, bound, score):
+                timer.stop()
+            if shown.shown:
+                left = np.count_nonzero(score + 1e-6 * abs(score.clip(min=-1e300)) < bound)
+                text = f"{left:,} open, mean bound {bound.mean():.8g}, score {score.mean():.8g}"
+                shown.update(
+                    max(
+                        1 - left / len(bound),
+                        1 - max(timer.left, 0) / seconds if 0 < seconds < math.inf else 0,
+                    ),
+                    text,
+                )
+
+        circuit = _cheap_circuit(model, max_table) if model._count and seconds else None
+        standings = Standings(_opening(model, circuit is not None, backend, timer, watch))
+        if circuit is not None:
+            _eliminate(circuit, standings, timer, watch)
+        if not standings.done.all() and timer.left > 0:
+            Crew(standings, timer, seed, max_table).run(watch)
+        return standings.result(timer.stopped)
+
+
+def _cheap_circuit(model: Model, max_table: int) -> Circuit | None:
+    states, scopes, _ = problem_of(model, np.zeros(0, np.int64))
+    work = min(_CHEAP[0] * len(scopes), _CHEAP[1])
+    if 4 * table_sizes(states, scopes).sum() + 100 * len(scopes) > work:
+        return None
+    return affordable(states, scopes, max_table, work, restarts=0)
+
+
+def _opening(model: Model, brief: bool, backend: str, timer: Timer, watch: Watch) -> Result:
+    """TRW-S, for at most half the time."""
+    graph = model._graph
+    brief |= graph.arity == graph.most_states == 2 and graph.factor_starts[-1] <= _SMALL_GLASS
+    plan = plan_for(model, "trws", 0.0, None, {})
+
+    def callback(snapshot: Snapshot) -> bool:
+        watch(*(x.cpu().numpy().reshape(-1) for x in (snapshot.bound, snapshot.lower)))
+        return timer.stopped
+
+    while True:
+        compiled, deadline = compiling.seconds, time.monotonic() + max(timer.left, 0) / 2
+        rules = Rules(
+            4 if brief else 1000, 1e-7, deadline if deadline < math.inf else None, 0.0, True, False
+        )
+        opening = run_plan(model, plan, rules, backend=backend, callback=callback)
+        late = bool((opening.status == Status.OUT_OF_TIME).any())
+        if not (late and compiling.seconds > compiled and timer.left > 0):
+            return opening
+
+
+def _eliminate(circuit: Circuit, standings: Standings, timer: Timer, watch: Watch) -> None:
+    rows, size = np.flatnonzero(~standings.done), max(1, _CHUNK // int(circuit.starts[-1]))
+    for first in range(0, len(rows), size):
+        if timer.left <= 0:
+            return
+        chunk = rows[first : first + size]
+        tables = problem_of(standings.model, chunk).tables
+        values, assignment, _, done = execute(circuit, tables, clock=timer)
+        standings.enter_exact(chunk[done], values[done], assignment[done])
+        watch(standings.bound, standings.score)

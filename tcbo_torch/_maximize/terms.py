@@ -1,0 +1,105 @@
+"""One model of a batch as flat arrays, in which a shared or structured table stands once.
+
+The searches minimise a cost, which is minus the score.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tcbo_torch._jit import compiled, inlined
+from tcbo_torch._model.model import CONSTANT, FIRST_GROUP, UNARY, Model
+from tcbo_torch._regions.indexing import starts_of
+from tcbo_torch._regions.regions import term_scopes
+
+
+class Terms(NamedTuple):
+    """Term t costs `weights[t] * values[starts[t] + entry]`. The first N are the variables' own.
+
+    Attributes:
+        states: [N].
+        scopes: [T, arity], ascending and padded with -1. The last variable changes fastest.
+        shifts: empty, or messages. Each larger term has a row for each of its variables, which
+            is a cost that was moved from the variable to the term.
+    """
+
+    states: np.ndarray
+    scopes: np.ndarray
+    starts: np.ndarray
+    weights: np.ndarray
+    values: np.ndarray
+    shifts: np.ndarray
+
+
+class Batch:
+    """A batch of models on the host."""
+
+    def __init__(self, model: Model) -> None:
+        graph = self.graph = model._graph
+        self.states = graph.states.astype(np.int64)
+        self.scopes = np.ascontiguousarray(term_scopes(graph), np.int32)
+        self._values, self._bases = model._values.detach().cpu().numpy(), model._bases
+        self._lengths = [len(self.states) * graph.most_states, 1]
+        self._lengths += [int(np.prod(group.stored_shape)) for group in graph.groups]
+
+    def terms(self, row: int) -> tuple[Terms, float]:
+        """A model's terms, and the constant of its score."""
+        bases = zip(self._bases[row].tolist(), self._lengths, strict=True)
+        parts = [self._values[base : base + length] for base, length in bases]
+        count = len(self.states)
+        values, weights = [parts[UNARY]], [np.ones(count)]
+        starts, end = [np.arange(count) * self.graph.most_states], len(parts[UNARY])
+        for group, part in zip(self.graph.groups, parts[FIRST_GROUP:], strict=True):
+            factors = len(group.scopes)
+            if group.profile is None:
+                values.append(part)
+                weights.append(np.ones(factors))
+                starts.append(end + np.arange(factors) * group.stride)
+            else:
+                state = np.arange(group.shape[0])
+                values.append(group.profile[abs(state[:, None] - state)].ravel())
+                weights.append(np.broadcast_to(part, factors))
+                starts.append(np.full(factors, end))
+            end += len(values[-1])
+        terms = Terms(
+            self.states,
+            self.scopes,
+            np.concatenate(starts),
+            -np.concatenate(weights, dtype=np.float64),
+            np.concatenate(values, dtype=np.float64),
+            np.zeros(0),
+        )
+        return terms, float(parts[CONSTANT][0])
+
+
+def table_sizes(states: np.ndarray, scopes: np.ndarray) -> np.ndarray:
+    """[T], in float64, which cannot wrap round."""
+    return np.append(states, 1.0)[scopes].prod(1)
+
+
+def table_starts(states: np.ndarray, scopes: np.ndarray) -> np.ndarray:
+    return starts_of(table_sizes(states, scopes).astype(np.int64))
+
+
+@compiled
+def total_cost(terms: Terms, assignment: np.ndarray) -> float:
+    """Summed with Neumaier's compensation, so the result is as good as the terms."""
+    total = lost = 0.0
+    for term in range(len(terms.scopes)):
+        entry = 0
+        for variable in terms.scopes[term]:
+            if variable >= 0:
+                entry = entry * terms.states[variable] + assignment[variable]
+        cost = terms.weights[term] * terms.values[terms.starts[term] + entry]
+        if cost == np.inf:
+            return cost
+        lost += _lost(total, cost)
+        total += cost
+    return total + lost
+
+
+@inlined
+def _lost(one: float, other: float) -> float:
+    return (
+        (one - (one + other)) + other if abs(one) >= abs(other) else (other - (one + other)) + one
+    )

@@ -1,0 +1,130 @@
+"""Each route alone, and each stage that can end a search, against enumeration."""
+
+import math
+
+import numpy as np
+import pytest
+
+import tcbo_torch as tcbo
+from tcbo_torch._exact.machine import Clock
+from tcbo_torch._maximize.best import common_unit
+from tcbo_torch._maximize.cuts import search as cuts
+from tcbo_torch._maximize.cuts.graph import as_glass
+from tcbo_torch._maximize.tables import clusters
+from tcbo_torch._maximize.tables import search as tables
+from tcbo_torch._maximize.tables.costs import restricted, shifted, slacks
+from tcbo_torch._maximize.tables.passing import Passing
+from tests.maximize.cases import blank, factors, follow, glass, truth_of
+from tests.oracles import joint_of, random_model
+
+NONE = np.zeros(0)
+
+
+def idle(*_, **__):
+    yield math.ulp(0)
+
+
+def costs_of(model):
+    best = blank(model)
+    return best, *restricted(best.terms, 0.0, np.ones(best.terms.states.sum(), bool))
+
+
+@pytest.mark.parametrize("seed", range(63))
+@pytest.mark.parametrize("unaided", [False, True])
+def test_branch_and_cut(seed, unaided, monkeypatch):
+    """Unaided, no local search finds the best early and so hides a branch that was cut wrongly."""
+    if unaided:
+
+        def keep_better(graph, couplings, found, best):
+            scores = [couplings @ s[graph.ends].prod(1) for s in (best, found)]
+            best[:] = found if scores[1] > scores[0] else best
+            return max(scores)
+
+        monkeypatch.setattr(cuts.spins, "improve", keep_better)
+        monkeypatch.setattr(cuts, "_HEAD_START", math.inf)
+        monkeypatch.setattr(cuts, "_SWEEPS", 1)
+    model = glass(seed)
+    best = blank(model)
+    search = cuts.CutSearch(as_glass(best.terms, best.constant), best, seed, 2 ** (seed % 20))
+    follow(search.run(), best, model)
+
+
+@pytest.mark.parametrize("seed", range(70))
+@pytest.mark.parametrize(
+    ("max_table", "without"),
+    [
+        (2**24, []),
+        (64, ["_eliminate"]),
+        (1, ["_eliminate", "_tighten", "_improve", "_decode"]),
+        (30, ["_eliminate", "_tighten", "_improve", "_decode", "_pass", "_shrink"]),
+    ],
+)
+def test_tables(seed, max_table, without, monkeypatch):
+    for stage in without:
+        monkeypatch.setattr(tables._Search, stage, idle)
+    model = factors(seed)
+    best = blank(model)
+    follow(tables.search_tables(best, NONE, seed, max_table, Clock()), best, model)
+
+
+@pytest.mark.parametrize("seed", range(54))
+def test_growing_parts_from_the_messages_of_a_solve(seed, monkeypatch):
+    monkeypatch.setattr(tables, "_FIRST_PART", 4)
+    model = factors(seed) if seed % 2 else random_model(seed // 2, batch=())
+    solved = tcbo.solve(model, max_iter=3)
+    best, messages = blank(model), solved.state._contents[0].numpy()
+    best.bound = solved.bound.item()
+    if best.bound > -np.inf:
+        floor = slacks(shifted(best.terms, messages))[0].sum()
+        if abs(messages[np.isfinite(messages)]).sum() < 1e15:
+            assert best.constant - floor >= truth_of(model) - 1e-6
+        follow(tables.search_tables(best, messages, seed, 2**10, Clock()), best, model)
+
+
+@pytest.mark.parametrize("seed", [s for s in range(35) if s % 7 < 4])
+def test_moves_and_clusters_keep_every_cost(seed):
+    model = factors(seed)
+    best, costs, restriction = costs_of(model)
+    scores, rng = joint_of(model)[0], np.random.default_rng(seed)
+    for length in 3, 4, 5:
+        passing, before = Passing(costs), costs.floor
+        passing.scan(3)
+        assert costs.floor >= before
+        passing.spread(3, 0.1)
+        passing.spread(2)
+        if costs.floor == np.inf:
+            assert scores.max() == -np.inf
+            return
+        assert costs.values.min() >= 0
+        for assignment in rng.integers(costs.states, size=(30, len(costs.states))):
+            score = scores[tuple(restriction.lift(assignment))]
+            assert best.constant - costs.cost(assignment) == pytest.approx(score, 1e-12, 1e-11)
+        added, _ = clusters.choose(costs, slacks(costs.terms)[1], length, 500, 5000, 1e-9)
+        costs = costs.widened(added)
+
+
+@pytest.mark.parametrize("length", [3, 4, 6])
+def test_a_frustrated_cycle_becomes_a_cluster(length):
+    edges = [(v, (v + 1) % length) for v in range(length)]
+    _, costs, _ = costs_of(tcbo.ising(edges, [-1.0] + [1.0] * (length - 1)))
+    added, _ = clusters.choose(costs, slacks(costs.terms)[1], length, 100, 100, 1e-9)
+    assert added.tolist() == [list(range(length))]
+    costs = costs.widened(added)
+    Passing(costs).scan(50)
+    assert -costs.floor == pytest.approx(length - 2)
+
+
+@pytest.mark.parametrize(
+    ("values", "unit"),
+    [
+        ([6, -10, 0, -np.inf], 2),
+        ([0.7, -0.7, 1.4], 0.7),
+        ([0.25, 1e6], 0.25),
+        ([1, 2**0.5], 0),
+        ([1, 1 + 1e-12], 0),
+        ([1, 1e20], 0),
+        ([0, 0], 0),
+    ],
+)
+def test_common_unit(values, unit):
+    assert common_unit(np.array(values, float)) == pytest.approx(unit)
