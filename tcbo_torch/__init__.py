@@ -3,6 +3,7 @@
 from tcbo_torch import regions, schedules
 from tcbo_torch._files.read import read
 from tcbo_torch._files.write import write, write_result
+from tcbo_torch._maximize.maximize import maximize
 from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import Potts, TruncatedLinear, TruncatedQuadratic
@@ -29,6 +30,7 @@ __all__ = [
     "from_qubo",
     "ising",
     "load",
+    "maximize",
     "pairwise",
     "read",
     "regions",
