@@ -20,7 +20,8 @@ def covering_forests(regions: Regions, by_parent: bool) -> list[np.ndarray]:
     hub, rim = (regions.parent, regions.child) if by_parent else (regions.child, regions.parent)
     starts, links = group_by(hub, len(regions))
     hubs = np.flatnonzero(np.diff(starts))
-    uses, forests = np.zeros(len(hubs), np.int64), []
+    uses = np.zeros(len(hubs), np.int64)
+    forests: list[np.ndarray] = []
     while not forests or not uses.all():
         by_use, fits = np.argsort(uses, kind="stable"), np.zeros(len(hubs), bool)
         leader, marks = np.arange(len(regions)), np.full(len(regions), -1)

@@ -202,7 +202,7 @@ def _checked_links(scopes: np.ndarray, given: Any) -> tuple[np.ndarray, np.ndarr
     if links.ndim != 2 or links.shape[1] != 2:
         raise ValueError(f"links must have shape [L, 2], not {list(links.shape)}")
 
-    def refuse(bad: np.ndarray, why: str) -> None:
+    def refuse(bad: Any, why: str) -> None:
         if bad.any():
             raise ValueError(f"link {bad.argmax()}, {tuple(links[bad.argmax()].tolist())}, {why}")
 

@@ -77,8 +77,8 @@ def from_chains(
         order = np.arange(variables)
         if turning(order).any():
             order = _topological(variables, one, two)
-    elif (bad := turning(order)).any():
-        raise ValueError(f"chain {bad.argmax()} is not monotonic in the given order")
+    elif (turns := turning(order)).any():
+        raise ValueError(f"chain {turns.argmax()} is not monotonic in the given order")
 
     if weights is None:
         through = np.bincount(items, minlength=variables)

@@ -59,13 +59,13 @@ def _cuthill_mckee(regions: Regions) -> np.ndarray:
     starts, ends = regions.ends
     others = np.concatenate([regions.parent, regions.child])[ends].astype(np.int32)
     degree, variables = np.diff(starts), len(regions.graph.states)
-    seeds = np.argsort(degree[:variables], kind="stable")
+    seeds = np.argsort(degree[:variables], kind="stable").astype(np.int32)
     # The second search starts where the first ended, which is at a far end of each component.
     for _ in range(2):
         queue = np.empty(len(regions), np.int32)
-        _breadth_first(starts, others, seeds.astype(np.int32), np.zeros(len(regions), bool), queue)
+        _breadth_first(starts, others, seeds, np.zeros(len(regions), bool), queue)
         order = queue[queue < variables]
-        seeds = order[::-1]
+        seeds = order[::-1].copy()
     return order
 
 

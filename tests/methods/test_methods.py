@@ -248,3 +248,15 @@ def test_the_baselines_refuse_larger_regions(method):
     model = small_glass((3, 3))
     with pytest.raises(ValueError, match="factors and variables"):
         tcbo.solve(model, method, regions=regions.blocks(model, 2))
+
+
+@pytest.mark.parametrize("method", ["bp", "trw", "norm_product", "tree"])
+def test_the_gradient_of_the_limit_is_its_slope(method):
+    model = small_glass((2, 3))
+
+    def bound(couplings):
+        return tcbo.solve(tcbo.ising(model.edges, couplings, model.fields), method, 1.0).bound
+
+    couplings, nudge = model.couplings.requires_grad_(), 1e-3 * torch.eye(7, dtype=torch.float64)
+    slopes = (bound(couplings + nudge) - bound(couplings - nudge)) / 2e-3
+    assert_close(torch.autograd.grad(bound(couplings), couplings)[0], slopes, 1e-4)

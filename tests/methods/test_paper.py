@@ -1,6 +1,8 @@
 """The paper's figures and claims."""
 
+import csv
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import torch
 
 import tcbo_torch as tcbo
 from tcbo_torch import regions, schedules
+from tcbo_torch._cli.main import main
 from tests.oracles import assert_close, assert_falls, exact_value, joint_of, smax
 from tests.regions.variational import dense, glass, polytope, small_glass
 
@@ -208,3 +211,17 @@ def test_max_product_finds_the_best_on_a_single_cycle_without_frustration():
     result = tcbo.solve(model, "bp", damping=0)
     assert (result.status == tcbo.Status.CONVERGED).all()
     assert_close(result.score, exact_value(joint_of(model), 0))
+
+
+@pytest.mark.parametrize("figure", [6, 7])
+def test_the_configs_draw_the_figures(figure, tmp_path):
+    config = Path(__file__).parents[2] / "configs" / f"figure{figure}.toml"
+    assert main(["run", str(config), "--out", str(tmp_path)]) == 0
+    curves = {}
+    for row in csv.DictReader((tmp_path / "curves.csv").read_text().splitlines()):
+        curves.setdefault(row["method"], []).append(float(row["bound"]))
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
+    rises = {method for method, bounds in curves.items() if np.diff(bounds).max() > 1e-9}
+    assert rises == ({"trw"} if figure == 6 else set())
+    assert len(curves) == (2 if figure == 6 else 3)
+    assert np.ptp([bounds[-1] for bounds in curves.values()]) < (0.1 if figure == 6 else 1e-4)

@@ -189,3 +189,17 @@ def test_independent_variables_are_counted_no_more_than_once(method):
     for model, graph in cases:
         result = tcbo.solve(model, method, 1.0, regions=graph, max_iter=2)
         assert_close(result.bound, model.num_variables * np.log(2))
+
+
+@pytest.mark.parametrize("forbidden", [-np.inf, -1e20])
+def test_forbidden_states_in_float32(forbidden):
+    rng, edges = np.random.default_rng(0), small_glass((2, 4)).edges
+    unary, tables = rng.normal(size=(4, 8, 3)), rng.normal(size=(4, len(edges), 3, 3))
+    unary[:, 1, 1] = tables[:, 2, 0] = tables[:, 7, 2, 1] = forbidden
+    model = tcbo.pairwise(edges, unary, tables).to(torch.float32)
+    scores = joint_of(model)
+    for graph in regions.junction_tree(model), regions.blocks(model, 2, (2, 4)):
+        for temperature in 0, 1:
+            result = tcbo.solve(model, temperature=temperature, regions=graph, max_iter=3, tol=0)
+            assert_close(result.bound, exact_value(scores, temperature), 1e-9)
+            assert_close(result.beliefs[:, 1], exact_belief(scores, [1], temperature), 1e-6)

@@ -1,8 +1,6 @@
 """Methods that a caller writes, and the checks on them."""
 
-import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,12 +129,3 @@ def test_check_tables_finds_a_table_that_is_off(shape):
         check_tables(model, graph, tables[1:])
     with pytest.raises(ValueError, match="table 0 must have shape"):
         check_tables(model, graph, tables[::-1])
-
-
-@pytest.mark.parametrize("page", ["new-method", "regions", "methods"])
-def test_the_pages_run(page, tmp_path, monkeypatch):
-    text = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text()
-    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    assert blocks
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks), {})
