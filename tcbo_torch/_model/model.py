@@ -240,7 +240,7 @@ class Model:
         return bases
 
     def _support(self) -> str:
-        """A fingerprint of the entries that are -inf or huge, and so put such numbers in messages."""
+        """A fingerprint of the -inf and huge entries, which put such numbers in messages."""
         values = self._values.detach().cpu().numpy()
         huge = abs(values) > 1e6
         return digest(np.packbits(huge), values[huge].astype(np.float64), self._batches)

@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._backends.cpu.lanes import flat, kernel
+from tcbo_torch._backends.cpu.lanes import flat, kernel, lanes
+from tcbo_torch._model.model import Model
 
 _Kept = TypeVar("_Kept")
+_LEAST_SPECIALISED = 30_000
 
 
 class Outputs(NamedTuple):
@@ -66,6 +68,16 @@ def kept(store: dict[Any, Any], name: str, owner: Any, build: Callable[[], _Kept
     if entry is None or entry[0] != owner:
         entry = store[name] = owner, build()
     return entry[1]
+
+
+def fixed_states(model: Model, most: int) -> tuple[int, ...] | None:
+    """A value whose type tells Numba every variable's number of states, if they all have the same,
+    at most `most`, and the job is large enough to pay for a kernel of its own."""
+    graph = model._graph
+    large = model._count * len(graph.states) * graph.most_states >= _LEAST_SPECIALISED
+    if large and graph.states.min() == graph.most_states <= most:
+        return lanes(graph.most_states)
+    return None
 
 
 def numpy_type(dtype: torch.dtype) -> type:

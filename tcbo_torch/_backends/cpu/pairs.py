@@ -54,6 +54,7 @@ class Layout:
         nodes, edges, links: what lies in each row.
         node_rows, link_rows: the row of each.
         running: whether some step leaves out a link of its node, so that totals are worth keeping.
+        programs: of an iteration, and of decoding.
     """
 
     def __init__(self, schedule: Schedule) -> None:
@@ -75,26 +76,21 @@ class Layout:
         self.edges = self.links[self.links & 1 == 0] >> 1
         partial = np.diff(schedule.move_starts) != degrees[self.node_rows[self._node]]
         self.running = bool((at_edge | partial).any())
-        self._programs: dict[bool, tuple[Program, Program]] = {}
+        self.programs = self._iteration(), self._decoding()
+        del self._level, self._node, self._starts, self._by_node
 
     @cached_property
     def owners(self) -> np.ndarray:
         """The row of each link row's node."""
         return self.node_rows[self._schedule.regions.child[self.links]]
 
-    def programs(self, bundled: bool) -> tuple[Program, Program]:
-        """The programs of an iteration and of decoding."""
-        if bundled not in self._programs:
-            self._programs[bundled] = self._iteration(bundled), self._decoding(bundled)
-        return self._programs[bundled]
-
-    def _iteration(self, bundled: bool) -> Program:
+    def _iteration(self) -> Program:
         s, rows = self._schedule, self.node_rows[self._node]
         centre = np.where(s.centre < len(self.nodes), rows, -1)
         steps = centre, s.weight, s.tallied, s.move_starts
-        return self._write(bundled, self._level, rows, steps, (s.link, s.takes, s.share, s.last))
+        return self._write(self._level, rows, steps, (s.link, s.takes, s.share, s.last))
 
-    def _decoding(self, bundled: bool) -> Program:
+    def _decoding(self) -> Program:
         """A step a node, taking on all its links. LAST marks those to nodes already fixed."""
         order, level_starts = self._schedule.decoding
         count, link = len(order), self._by_node
@@ -104,11 +100,10 @@ class Layout:
         rows = np.arange(count, dtype=np.int32)
         steps = rows, np.ones(count), np.ones(count, bool), self._starts
         moves = link, np.ones(len(link), bool), np.zeros(len(link)), ends[link ^ 1] < ends[link]
-        return self._write(bundled, level, rows, steps, moves)
+        return self._write(level, rows, steps, moves)
 
     def _write(
         self,
-        bundled: bool,
         level: np.ndarray,
         rows: np.ndarray,
         steps: tuple[np.ndarray, ...],
@@ -126,7 +121,7 @@ class Layout:
         )
         places = self.link_rows, count + inverse(self.edges), self.node_rows[regions.child]
         weights = self._schedule.region_weight[count:]
-        records, used = _record(order, level, steps, moves, places, weights, bundled, out)
+        records, used = _record(order, level, steps, moves, places, weights, out)
         level_starts = starts_of(np.bincount(level[order[out[0][:records, BEGIN]]]))
         lengths = records + 1, used, records, used
         return Program(level_starts, *(x[:n].copy() for x, n in zip(out, lengths, strict=True)))
@@ -161,7 +156,6 @@ def _record(
     given_moves: tuple[np.ndarray, ...],
     places: tuple[np.ndarray, ...],
     edge_weights: np.ndarray,
-    bundled: bool,
     out: tuple[np.ndarray, ...],
 ) -> tuple[int, int]:
     centre, weight, tallied, starts = given_steps
@@ -188,7 +182,7 @@ def _record(
                     stop += 1
             steps[records, GIVES + part] = stop
 
-        merges = bundled and begin > 0 and level[order[begin - 1]] == level[step]
+        merges = begin > 0 and level[order[begin - 1]] == level[step]
         if merges:
             before, shift = records - 1, steps[records - 1, COUNT]
             merges = (

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._backends.cpu.engine import Outputs, aligned, kept, numpy_type
+from tcbo_torch._backends.cpu.engine import Outputs, aligned, fixed_states, kept, numpy_type
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.pairs import TALLIED, Layout, layout_of
 from tcbo_torch._backends.cpu.rows import kernels
+from tcbo_torch._backends.cpu.rows.kernels import MARGIN
 from tcbo_torch._backends.cpu.rows.marginals import WIDEST_BAND
 from tcbo_torch._backends.cpu.score import constants, list_factors, write_scores
 from tcbo_torch._backends.cpu.team import in_step
@@ -20,8 +21,6 @@ from tcbo_torch._model.model import FIRST_GROUP, UNARY, Model
 from tcbo_torch._regions.indexing import inverse, spread, starts_of
 from tcbo_torch._schedule.schedule import Schedule
 
-# Unused numbers round the messages and after the tables, for vectors that reach past an end.
-_MARGIN = 16
 _NO_OWNERS = np.zeros(0, np.int32)
 
 
@@ -49,8 +48,8 @@ class _Places:
         fits = wide and (-states % 16).sum() <= (-states % 8).sum() + states.sum() // 8
         self.lanes = lanes(16 if fits else 8)
         node_starts = starts_of(states + -states % len(self.lanes))
-        link_starts = _MARGIN + starts_of(link_states + -link_states % len(self.lanes))
-        self.node_size, self.link_size = int(node_starts[-1]), int(link_starts[-1]) + _MARGIN
+        link_starts = MARGIN + starts_of(link_states + -link_states % len(self.lanes))
+        self.node_size, self.link_size = int(node_starts[-1]), int(link_starts[-1]) + MARGIN
 
         table, start = np.empty(len(child), np.int64), 0
         edge_rows, self.orders = inverse(layout.edges), []
@@ -101,7 +100,7 @@ def _arranged(model: Model, layout: Layout, places: _Places) -> _Scores:
         part = part.take(order, 1)
         parts += [part] if group.profile is not None else [part, part.swapaxes(2, 3)]
     starts = starts_of(np.array([math.prod(part.shape[1:]) for part in parts]))
-    tables = aligned((math.prod(batch), int(starts[-1]) + _MARGIN), given.dtype)
+    tables = aligned((math.prod(batch), int(starts[-1]) + MARGIN), given.dtype)
     tables[:, starts[-1] :] = 0
     for start, stop, part in zip(starts, starts[1:], parts, strict=False):
         tables[:, start:stop] = part.reshape(len(part), stop - start)
@@ -115,8 +114,8 @@ def _term(graph: Graph, dtype: type) -> tuple[np.ndarray, np.ndarray, int, int] 
         return None
     # Of the profiles with a wide reach, the linear one alone has -2 at distance 2.
     reach, power = int((profile == profile[-1]).argmax()), 1 if -2 in profile[2:3] else 2
-    line = np.pad(np.concatenate([profile[:0:-1], profile]), _MARGIN).astype(dtype)
-    margins = WIDEST_BAND, WIDEST_BAND + _MARGIN
+    line = np.pad(np.concatenate([profile[:0:-1], profile]), MARGIN).astype(dtype)
+    margins = WIDEST_BAND, WIDEST_BAND + MARGIN
     return (
         line,
         np.pad(np.zeros(len(profile), dtype), margins, constant_values=np.nan),
@@ -147,10 +146,11 @@ class RowEngine:
         banded = not temperature and model._graph.groups[0].profile is not None
         take = 10 + (0 if banded else places.work * (0.3 if temperature else 0.06))
         self.work = len(layout.links) * take * (1 if wide else 2)
+        self._size = fixed_states(model, 64)
         self.team = max(1, int(self.work / len(schedule.level_starts) / 500))
 
         def arrays() -> list[tuple[Any, ...]]:
-            iteration, decoding = layout.programs(bundled=True)
+            iteration, decoding = layout.programs
             uses = (iteration, temperature, dtype), (iteration, temperature, np.float64)
             return [
                 (
@@ -217,12 +217,13 @@ class RowEngine:
     ) -> np.ndarray:
         arrays, levels, term = self._programs[which]
         bounds = np.empty((team, len(messages), iterations, 1))
-        room = self._model._graph.most_states + 4 * _MARGIN
+        size = self._size if which == 0 else None
+        room = self._model._graph.most_states + 4 * MARGIN
 
         def work(member: int, board: np.ndarray) -> None:
             scratch = np.empty(room, messages.dtype), np.zeros(3 * room)
             given = arrays, levels, self._owners, scores, messages, bounds[member], scratch
-            kernels.sweep(*given, self._places.lanes, *mode, term, member, board)
+            kernels.sweep(*given, self._places.lanes, *mode, term, size, member, board)
 
         in_step(team, work)
         return bounds.sum(0)

@@ -7,6 +7,7 @@ Some arguments are None or not, which Numba settles when it compiles:
 - `logs`: where a sweep leaves each node's log-belief.
 - `chosen`: the array in which a decoding program leaves each node's state.
 - `term`: a structured term, as `take` describes it.
+- `size`: a tuple as long as every node has states. Loops and addresses then have constant sizes.
 """
 
 import math
@@ -49,6 +50,59 @@ from tcbo_torch._jit import inlined
 
 # A node's record, and a link's: where its numbers begin, and its states. A link also has its table.
 START, STATES, TABLE = range(3)
+# Unused numbers round the messages and after the tables, for vectors that reach past an end.
+MARGIN = 16
+
+
+@inlined
+def _place(records: Any, row: int, length: int, origin: int, width: Any, size: Any) -> Any:
+    """START and STATES of a row of `nodes` or `links`."""
+    if size is not None:
+        return origin + row * (len(size) + -len(size) % len(width)), len(size)
+    return np.int64(records[row * length + START]), np.int64(records[row * length + STATES])
+
+
+@inlined
+def _own(ends: Any, index: int, width: Any, size: Any) -> Any:
+    """The message of a move."""
+    messages, links, moves, shift = ends
+    return messages + _place(links, moves[index * MOVE + OWN] + shift, 3, MARGIN, width, size)[0]
+
+
+@inlined
+def _grid_steps(
+    program: Any, record: int, span: Any, numbers: Any, width: Any, hot: Any, term: Any, size: Any
+) -> float:
+    """`_node_step` for each shift of `span`, where it has two takes and then two gives."""
+    steps, all_moves, step_rates, move_rates, _, links = program
+    unary, tables, messages, belief = numbers
+    step, heat = steps + record * STEP, step_rates + record * 4
+    moves, rates = all_moves + step[FIRST] * MOVE, move_rates + step[FIRST] * 4
+    states, stride = len(size), len(size) + -len(size) % len(width)
+    rows, base = messages + MARGIN, unary + step[CENTRE] * stride
+    three, four = rows + moves[2 * MOVE + OWN] * stride, rows + moves[3 * MOVE + OWN] * stride
+    one, two, bound = rows + moves[OWN] * stride, rows + moves[MOVE + OWN] * stride, 0.0
+    for start in range(span[0], span[1], 4):
+        # Each node waits long for its own takes. A few nodes' takes first keep the core busy.
+        stop = min(start + 4, span[1])
+        for index in range(2):
+            move = moves + index * MOVE
+            own, partner = rows + move[OWN] * stride, rows + move[PARTNER] * stride
+            places = links + (move[OWN] * 3 + TABLE)
+            for shift in range(start, stop):
+                table, at, its_rates = tables + places[shift * 3], shift * stride, rates + index * 4
+                take(table, partner + at, (states, states), own + at, its_rates, width, hot, term)
+        for shift in range(start, stop):
+            for part in range(stride // len(width)):
+                at = shift * stride + part * len(width)
+                belief[part * len(width)] = base[at] + one[at] + two[at] + three[at] + four[at]
+            top = soft_max(belief, states, heat, width, hot)
+            for part in range(stride // len(width)):
+                at, value = shift * stride + part * len(width), top - belief[part * len(width)]
+                three[at] = fma(value, rates[8 + SHARE], three[at])
+                four[at] = fma(value, rates[12 + SHARE], four[at])
+            bound += first(top)
+    return bound if heat[COUNTED] > 0 else 0.0
 
 
 @inlined
@@ -63,31 +117,36 @@ def _node_step(
     logs: Any,
     chosen: Any,
     term: Any,
+    size: Any,
 ) -> float:
     steps, moves, step_rates, move_rates, nodes, links = program
     unary, tables, messages, belief = numbers
-    step, heat, links = steps + record * STEP, step_rates + record * 4, links + shift * 3
-    node = nodes + (step[CENTRE] + shift) * 2
-    start, states, base = node[START], node[STATES], unary + node[START]
-    low, stop = step[FIRST], step[STOP]
+    step, heat = steps + record * STEP, step_rates + record * 4
+    start, states = _place(nodes, step[CENTRE] + shift, 2, 0, width, size)
+    low, gives, takes_stop, stop = step[FIRST], step[GIVES], step[TAKES_STOP], step[STOP]
+    ends = messages, links, moves, shift
     if totals is not None:
-        for index in range(low, step[TAKES_STOP]):
-            own = messages + links[moves[index * MOVE + OWN] * 3 + START]
-            _add(messages + (totals + start), own, -1.0, states, width)
-        stop = step[TAKES_STOP]
-    for index in range(low, step[TAKES_STOP]):
-        link, across = (
-            links + moves[index * MOVE + OWN] * 3,
-            links + moves[index * MOVE + PARTNER] * 3,
+        for index in range(low, takes_stop):
+            _add(messages + (totals + start), _own(ends, index, width, size), -1.0, states, width)
+    for index in range(low, takes_stop):
+        move, rates = moves + index * MOVE, move_rates + index * 4
+        partner, others = _place(links, move[PARTNER] + shift, 3, MARGIN, width, size)
+        table = tables + links[(move[OWN] + shift) * 3 + TABLE]
+        take(
+            table,
+            messages + partner,
+            (states, others),
+            _own(ends, index, width, size),
+            rates,
+            width,
+            hot,
+            term,
         )
-        sizes, rates = (states, across[STATES]), move_rates + index * 4
-        partner, own = messages + across[START], messages + link[START]
-        take(tables + link[TABLE], partner, sizes, own, rates, width, hot, term)
     at = 0
     while at < states:
-        value = like(belief, base[at]) if totals is None else messages[totals + start + at]
-        for index in range(low, stop):
-            value += messages[links[moves[index * MOVE + OWN] * 3 + START] + at]
+        value = like(belief, unary[start + at]) if totals is None else messages[totals + start + at]
+        for index in range(low, stop if totals is None else takes_stop):
+            value += _own(ends, index, width, size)[at]
         belief[at] = value
         at += len(width)
 
@@ -98,23 +157,20 @@ def _node_step(
                 best, state = flat(belief)[other], other
         chosen[step[CENTRE] + shift] = state
         for index in range(low, stop):  # fixing a state forbids the others
-            own = messages + links[moves[index * MOVE + OWN] * 3 + START]
-            _add(own, own, math.nan, states, width)
-            flat(own)[state] = 0.0
+            _add(_own(ends, index, width, size), belief, math.nan, states, width)
+            flat(_own(ends, index, width, size))[state] = 0.0
         return 0.0
 
     top, at = soft_max(belief, states, heat, width, hot), 0
     while at < states:
-        value, kept = belief[at] - top, belief[at]
-        for index in range(step[GIVES], step[STOP]):
-            row = links[moves[index * MOVE + OWN] * 3 + START] + at
-            given = value * move_rates[index * 4 + SHARE]
-            messages[row] -= given
-            kept -= given
+        value, kept = top - belief[at], belief[at]
+        for index in range(gives, stop):
+            own, share = _own(ends, index, width, size), move_rates[index * 4 + SHARE]
+            own[at], kept = fma(value, share, own[at]), fma(value, share, kept)
         if totals is not None:
             messages[totals + start + at] = kept
         if logs is not None:
-            messages[logs + start + at] = value * heat[INVERSE]
+            messages[logs + start + at] = -value * heat[INVERSE]
         at += len(width)
     return first(top) if heat[COUNTED] > 0 else 0.0
 
@@ -189,10 +245,10 @@ def _refresh(
 
 
 @inlined
-def _step(
+def _steps(
     program: Any,
     record: int,
-    shift: int,
+    span: Any,
     numbers: Any,
     width: Any,
     hot: Any,
@@ -200,11 +256,23 @@ def _step(
     logs: Any,
     chosen: Any,
     term: Any,
+    size: Any,
 ) -> float:
-    if totals is not None:  # noqa: SIM102, Numba removes only a branch that tests None alone
-        if program[0][record * STEP + CENTRE] < 0:
-            return _edge_step(program, record, shift, numbers, width, hot, totals, logs, term)
-    return _node_step(program, record, shift, numbers, width, hot, totals, logs, chosen, term)
+    """A record's step, with all its rows shifted by each of `range(*span)`."""
+    step, bound = program[0] + record * STEP, 0.0
+    if totals is not None:
+        if step[CENTRE] < 0:
+            for shift in range(span[0], span[1]):
+                bound += _edge_step(program, record, shift, numbers, width, hot, totals, logs, term)
+            return bound
+    elif size is not None:  # noqa: SIM102, Numba removes only a branch that tests None alone
+        if step[STOP] - 2 == step[GIVES] == step[TAKES_STOP] == step[FIRST] + 2:
+            return _grid_steps(program, record, span, numbers, width, hot, term, size)
+    for shift in range(span[0], span[1]):
+        bound += _node_step(
+            program, record, shift, numbers, width, hot, totals, logs, chosen, term, size
+        )
+    return bound
 
 
 @inlined
@@ -238,6 +306,7 @@ def sweep(
     logs: Any,
     chosen: Any,
     term: Any,
+    size: Any,
     member: int,
     board: np.ndarray,
 ) -> None:
@@ -271,10 +340,20 @@ def sweep(
                         program[0][record * STEP + BEGIN],
                         program[0][record * STEP + COUNT],
                     )
-                    for shift in range(max(low - begin, 0), min(high - begin, count)):
-                        bound += _step(
-                            program, record, shift, numbers, width, hot, totals, logs, states, shape
-                        )
+                    part = max(low - begin, 0), min(high - begin, count)
+                    bound += _steps(
+                        program,
+                        record,
+                        part,
+                        numbers,
+                        width,
+                        hot,
+                        totals,
+                        logs,
+                        states,
+                        shape,
+                        size,
+                    )
             bounds[model, iteration, 0] = bound
             if members > 1:
                 meet(flat(board), member, members)

@@ -25,8 +25,8 @@ from tcbo_torch._backends.spin_form import spin_form, to_messages, to_numbers
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
 
-_WIDTH = 16
-_LANES = lanes(_WIDTH)
+# A sum is a long chain of dependent operations, and a wider vector overlaps more of them.
+_WIDTH, _HOT_WIDTH = 16, 32
 _NO_OWNERS = np.zeros(0, np.int32)
 
 
@@ -68,19 +68,19 @@ class SpinEngine:
 
         # A tile costs about two scalar steps. A large regular model does better alone: it fills
         # the lanes with its own steps, and stays in cache.
-        steps, levels = len(schedule.centre), len(schedule.level_starts) - 1
-        alone = model._count < 3 or steps > 64 * levels
-        per_record = steps / len(layout.programs(True)[0].steps) if alone else 1
-        alone = model._count < 3 or per_record > 24 or (model._count < 6 and alone)
-        self.width = 1 if alone else _WIDTH
-        self.work = len(schedule.link) * (10 if temperature else 2) / min(per_record, _WIDTH)
-        self.team = max(1, int(self.work / levels / 60)) if alone else 1
-
-        self._programs = layout.programs(alone)
+        self._programs = layout.programs
+        per_record = len(schedule.centre) / len(self._programs[0].steps)
+        alone = model._count < 3 or per_record > 24 or (model._count < 6 and per_record > 8)
+        wide = temperature and self._dtype == np.float32 and (model._count >= 64 or per_record > 99)
+        self._lanes = lanes(_HOT_WIDTH if wide else _WIDTH)
+        self.width = 1 if alone else len(self._lanes)
+        filled = min(per_record, _WIDTH) if alone else _WIDTH / self.width
+        self.work = len(schedule.link) * (15 if temperature else 3) / filled
+        self.team = max(1, int(self.work / len(schedule.level_starts) / 60)) if alone else 1
         self._arrays = kept(
             schedule.derived,
             "spin rates",
-            (alone, temperature, self._dtype),
+            (temperature, self._dtype),
             lambda: [
                 _with_rates(self._programs[0], temperature, self._dtype),
                 _with_rates(self._programs[0], temperature, np.float64),
@@ -114,13 +114,13 @@ class SpinEngine:
         self, scores: Any, messages: np.ndarray, models: np.ndarray, out: Outputs, team: int
     ) -> None:
         fields, spins = self._rows, len(self._layout.nodes)
-        wide = aligned((len(messages), fields + 3 * spins + _WIDTH, self.width), np.float64)
+        wide = aligned((len(messages), fields + 3 * spins + _HOT_WIDTH, self.width), np.float64)
         wide[:, :fields] = messages
         bound = self._run(1, scores[1], wide, 1, team, (self._hot, self._totals, fields, None))
         score = self._run(2, scores[1], wide, 1, team, (None, None, None, fields + spins))
         out.bound[:], out.score[:] = (by_model(x, len(models))[:, 0] for x in (bound, score))
         rows = self._layout.node_rows
-        kernels.write_answers(wide, fields, rows, out.assignment, out.beliefs, _LANES)
+        kernels.write_answers(wide, fields, rows, out.assignment, out.beliefs, self._lanes)
 
     def _run(
         self,
@@ -134,12 +134,12 @@ class SpinEngine:
         bounds = np.zeros((team, len(messages), iterations, self.width))
         given = self._arrays[which], self._owners, scores, messages
         if self.width > 1:
-            kernels.sweep_tiles(*given, bounds[0], _LANES, *mode)
+            kernels.sweep_tiles(*given, bounds[0], self._lanes, *mode)
             return bounds[0]
         levels = self._programs[which // 2].level_starts
 
         def work(member: int, board: np.ndarray) -> None:
-            kernels.sweep_bundles(*given, bounds[member], _LANES, *mode, levels, member, board)
+            kernels.sweep_bundles(*given, bounds[member], self._lanes, *mode, levels, member, board)
 
         in_step(team, work)
         return bounds.sum(0) if team > 1 else bounds[0]

@@ -131,9 +131,8 @@ def _step(
             belief += messages[moves[index * MOVE + OWN]]
     kept = belief
     for index in range(step[GIVES], step[STOP]):
-        row, given = moves[index * MOVE + OWN], belief * move_rates[index * 4 + SHARE]
-        messages[row] -= given
-        kept -= given
+        row, share = moves[index * MOVE + OWN], move_rates[index * 4 + SHARE]
+        messages[row], kept = fma(-belief, share, messages[row]), fma(-belief, share, kept)
     if totals is not None:
         messages[totals + centre] = kept
     if fields is not None:
@@ -162,6 +161,65 @@ def _edge_step(
             constant += _soft_abs(belief, heat, hot)
         tally = fma(constant, rates[SHARE], tally)
         pair, rates, rest, across = pair + MOVE, rates + 4, across, rest
+    return tally
+
+
+@inlined
+def _grid_steps(
+    program: Any, record: int, scores: Any, messages: Any, stop: int, stride: int, hot: Any
+) -> Any:
+    """`_steps` for two takes and then two gives, which is most of a scan over a grid."""
+    step, heat = program[0] + record * STEP, program[2] + record * 4
+    moves, rates = program[1] + step[FIRST] * MOVE, program[3] + step[FIRST] * 4
+    field = scores + step[CENTRE]
+    couplings = scores + moves[COUPLING], scores + moves[MOVE + COUPLING]
+    partners = messages + moves[PARTNER], messages + moves[MOVE + PARTNER]
+    taken = messages + moves[OWN], messages + moves[MOVE + OWN]
+    given = messages + moves[2 * MOVE + OWN], messages + moves[3 * MOVE + OWN]
+    shares, lasts = (rates[8 + SHARE], rates[12 + SHARE]), (rates[LAST], rates[4 + LAST])
+    wanted, counted = lasts[0] + lasts[1] > 0, heat[COUNTED]
+    tally, at = like(messages, 0.0), 0
+    while at < stop:
+        one, low = _marginal(like(messages, couplings[0][at]), partners[0][at], rates, wanted, hot)
+        two, high = _marginal(
+            like(messages, couplings[1][at]), partners[1][at], rates + 4, wanted, hot
+        )
+        three, four = given[0][at], given[1][at]
+        belief = like(messages, field[at]) + one + two + three + four
+        taken[0][at], taken[1][at] = one, two
+        given[0][at], given[1][at] = fma(-belief, shares[0], three), fma(-belief, shares[1], four)
+        if wanted:
+            tally += fma(high, lasts[1], low * lasts[0])
+        if counted > 0:
+            tally = fma(_soft_abs(belief, heat, hot), counted, tally)
+        at += stride
+    return tally
+
+
+@inlined
+def _steps(
+    program: Any,
+    record: int,
+    scores: Any,
+    messages: Any,
+    stop: int,
+    stride: int,
+    hot: Any,
+    totals: Any,
+    fields: Any,
+    chosen: Any,
+) -> Any:
+    """A record's step, with all its rows shifted by each of `range(0, stop, stride)`."""
+    if totals is None and fields is None and chosen is None:
+        step = program[0] + record * STEP
+        if step[STOP] - 2 == step[GIVES] == step[TAKES_STOP] == step[FIRST] + 2:
+            return _grid_steps(program, record, scores, messages, stop, stride, hot)
+    tally, at = like(messages, 0.0), 0
+    while at < stop:
+        tally = _step(
+            program, record, scores + at, messages + at, tally, hot, totals, fields, chosen
+        )
+        at += stride
     return tally
 
 
@@ -198,11 +256,12 @@ def sweep_tiles(
         bounds = rows_of(all_bounds, width) + tile * iterations
         for iteration in range(iterations):
             _refresh(scores, messages, owners, totals, all_scores.shape[1] - len(owners) // 2)
-            for start in range(0, records, 16):  # short sums in float32, the long one in float64
+            for start in range(0, records, 8):  # short sums in float32, the long one in float64
                 tally = like(messages, 0.0)
-                for record in range(start, min(start + 16, records)):
-                    tally = _step(
-                        program, record, scores, messages, tally, hot, totals, fields, chosen
+                for record in range(start, min(start + 8, records)):
+                    count = program[0][record * STEP + COUNT]
+                    tally += _steps(
+                        program, record, scores, messages, count, 1, hot, totals, fields, chosen
                     )
                 bounds[iteration] += tally
 
@@ -242,23 +301,37 @@ def sweep_bundles(
                 for record in range(start, stop):
                     begin = steps[record * STEP + BEGIN]
                     at, end = max(low - begin, 0), min(high - begin, steps[record * STEP + COUNT])
-                    if at + len(width) <= end:
-                        wide = like(windows(messages, width), 0.0)
-                        while at + len(width) <= end:
-                            own, rows = windows(scores, width) + at, windows(messages, width) + at
-                            wide = _step(
-                                program, record, own, rows, wide, hot, totals, fields, chosen
-                            )
-                            at += len(width)
-                        bound += first(total(wide))
-                    for rest in range(at, end):
-                        zero = like(messages, 0.0)
-                        own_one, row_one = scores + rest, messages + rest
-                        bound += first(
-                            _step(
-                                program, record, own_one, row_one, zero, hot, totals, fields, chosen
-                            )
+                    whole = max(end - at, 0) // len(width) * len(width)
+                    if whole:
+                        own, rows = windows(scores, width) + at, windows(messages, width) + at
+                        wide = _steps(
+                            program,
+                            record,
+                            own,
+                            rows,
+                            whole,
+                            len(width),
+                            hot,
+                            totals,
+                            fields,
+                            chosen,
                         )
+                        bound += first(total(wide))
+                    if (at := at + whole) < end:
+                        own_one, row_one = scores + at, messages + at
+                        rest = _steps(
+                            program,
+                            record,
+                            own_one,
+                            row_one,
+                            end - at,
+                            1,
+                            hot,
+                            totals,
+                            fields,
+                            chosen,
+                        )
+                        bound += first(rest)
             bounds[model, iteration, 0] += bound
             if members > 1:
                 meet(flat(board), member, members)

@@ -1,23 +1,33 @@
 """Feed the table kernels."""
 
 import math
+import os
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._backends.cpu.engine import Outputs, aligned, by_model, kept, numpy_type, padded
+from tcbo_torch._backends.cpu.engine import (
+    Outputs,
+    aligned,
+    by_model,
+    fixed_states,
+    kept,
+    numpy_type,
+    padded,
+)
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.score import constants, list_factors, numbers_of, write_scores
 from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._backends.cpu.tables import kernels, readout
+from tcbo_torch._backends.cpu.tables.few_states import sweep_pairs, write_pairs
 from tcbo_torch._backends.cpu.tables.program import write_program, write_terms
 from tcbo_torch._backends.cpu.team import divide, in_step
 from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
 
-_WIDTH = 16
+_WIDTH = int(os.environ.get("TW", 16))
 # The entries that one tile's tables may have. Larger models run alone, which bounds the memory.
 _LARGEST_TILE = 2**26
 
@@ -29,6 +39,7 @@ class _Compiled:
         regions = schedule.regions
         program, self.readout = write_program(schedule)
         self.arrays = tuple(program)
+        self.pairs = write_pairs(schedule)
         self.terms = write_terms(regions)
         self.factors = list_factors(regions.graph)
         self.largest = max(int(regions.sizes.max()), regions.graph.most_states)
@@ -51,7 +62,7 @@ class TableEngine:
         self.size = 3 * self._entries + self._rows
         alone = model._count < 3 or self._entries * _WIDTH > _LARGEST_TILE
         self.width = 1 if alone else _WIDTH
-        self._lanes = lanes(self.width)
+        self._lanes, self._size = lanes(self.width), None if alone else fixed_states(model, 6)
         self.work = self._compiled.work * (4 if temperature else 1) * (1 if alone else 2)
         self.team = max(1, int(self.work / len(schedule.level_starts) / 1000))
 
@@ -88,6 +99,11 @@ class TableEngine:
     def sweep(
         self, scores: tuple[np.ndarray, ...], messages: np.ndarray, iterations: int, team: int
     ) -> np.ndarray:
+        if self._size and self._compiled.pairs and team == 1:
+            bounds = np.zeros((len(messages), iterations, self.width))
+            given = self._compiled.pairs, self._rates[self._dtype], scores[0], messages, bounds
+            sweep_pairs(*given, self._scratch(self._dtype), self._lanes, self._hot, self._size)
+            return bounds
         nothing = np.empty((0, 0, 0), messages.dtype)
         return self._run(scores[0], messages, iterations, team, nothing)
 

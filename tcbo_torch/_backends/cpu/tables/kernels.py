@@ -70,7 +70,7 @@ def gather(
 
 
 @inlined
-def _soft_max(table: Any, size: int, heat: Any, hot: Any) -> Any:
+def soft_max(table: Any, size: int, heat: Any, hot: Any) -> Any:
     """`heat` holds 1 / (t ln 2) and t ln 2."""
     top = like(table, -math.inf)
     for entry in range(size):
@@ -160,7 +160,7 @@ def _step(
                 _marginal(table, link, offsets, heat, hot, marginal)
                 source, size, share = marginal, link[KEPT], shares[index]
         if not known:  # a marginal has the same smax as the table, and fewer entries
-            top, known = _soft_max(source, size, heat, hot), True
+            top, known = soft_max(source, size, heat, hot), True
         if not closing:
             message = messages + link[MESSAGE]
             for entry in range(size):
