@@ -4,11 +4,11 @@ The axes of every computed table stand in the order of their elimination, the la
 derivative of the root with respect to a leaf is that factor's marginal.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from tcbo_torch._exact.order import Order
 from tcbo_torch._jit import compiled, inlined
 
 Array = np.ndarray
@@ -20,15 +20,26 @@ Array = np.ndarray
 VARIABLE, STATES, OUT, A, B, STEP_A, STEP_B, FIRST_AXIS, INNER_AXIS, END_AXIS, BLOCK = range(11)
 # The columns of `Circuit.axes`, after VARIABLE and STATES.
 STRIDE_OUT, STRIDE_A, STRIDE_B = 2, 3, 4
-# The columns of `Circuit.buckets`, after VARIABLE.
-FIRST_OPERATION, LAST_OPERATION, SHIFT = 1, 2, 3
 
 _BLOCK_ENTRIES = 256
 # No table has more axes, since each has at least two states.
-_AXES = 64
-# A table looks for room in only this many mini-buckets, so that a hub takes linear time.
-_CANDIDATES = 32
-_BEGIN, _LENGTH, _SIZE, _NEXT = range(4)
+AXES = 64
+_BEGIN, _LENGTH, _NEXT = range(3)
+
+
+class Buckets(NamedTuple):
+    """A forest. Bucket n adds up its factors and its children's messages, and eliminates
+    `variables[n]`, which is the earliest in `order` of each of them.
+
+    Attributes:
+        parents: [buckets], always a later one, or -1.
+        homes: [F], each factor's bucket, or -1 if it is just a number.
+    """
+
+    order: Array
+    variables: Array
+    parents: Array
+    homes: Array
 
 
 class Circuit(NamedTuple):
@@ -37,8 +48,7 @@ class Circuit(NamedTuple):
     Attributes:
         starts: [F + 1], where each factor's entries lie among a model's.
         sizes: [tables], their entries.
-        buckets: the mini-buckets, in order. Where a variable has several, each holds a further
-            leaf, its SHIFT, on the variables that they all share. Otherwise that column is -1.
+        ends: [buckets + 1], the operations of bucket n are `ends[n]` to `ends[n + 1] - 1`.
     """
 
     states: Array
@@ -46,108 +56,53 @@ class Circuit(NamedTuple):
     operations: Array
     axes: Array
     sizes: Array
-    buckets: Array
+    ends: Array
 
     @property
     def work(self) -> Array:
         """[operations]: the entries that each visits."""
         return self.sizes[self.operations[:, OUT]] * self.operations[:, STATES]
 
-    @property
-    def exact(self) -> bool:
-        return bool((self.buckets[:, SHIFT] < 0).all())
+
+def exact_buckets(states: Array, scopes: Array, order: Order) -> Buckets:
+    """One bucket for each variable."""
+    count = len(states)
+    steps = np.full(count + 1, count, np.int32)
+    steps[order.order] = np.where(states[order.order] > 1, np.arange(count), count)
+    homes = steps[scopes].min(1, initial=count)
+    homes[homes == count] = -1
+    return Buckets(order.order, order.order, order.parent, homes)
 
 
-def circuit_for(states: Array, scopes: Array, order: Array, limit: float = math.inf) -> Circuit:
-    """Eliminate in `order`, splitting buckets of more than `limit` entries into mini-buckets."""
+def circuit_for(states: Array, scopes: Array, buckets: Buckets) -> Circuit:
     states, scopes = np.array(states, np.int64), np.array(scopes, np.int32, order="C")
-    room, width = len(scopes) + 2 * len(states) + 8, 12
+    room = 12 * (len(scopes) + len(buckets.parents)) + 2 * AXES
     while True:
-        *built, fitted = _build(states, scopes, order, float(min(limit, 2.0**62)), room, width)
+        *built, fitted = _build(states, scopes, *buckets, room)
         if fitted:
             return Circuit(states, *built)
-        room, width = 2 * room, min(2 * width, _AXES)
+        room *= 2
 
 
 @inlined
-def _union(one: Array, ones: int, other: Array, others: int, out: Array) -> int:
-    i = j = count = 0
-    while i < ones or j < others:
-        if j == others or (i < ones and one[i] < other[j]):
-            out[count] = one[i]
-            i += 1
-        else:
-            out[count] = other[j]
-            i += i < ones and one[i] == other[j]
-            j += 1
-        count += 1
-    return count
-
-
-@inlined
-def _sort_by_size(items: Array, count: int, tables: Array) -> None:
+def sort_by(items: Array, count: int, keys: Array) -> None:
+    """Shell sort, which compiles in a fraction of the time that NumPy's sorts do."""
     gap = count
     while gap > 1:
         gap = max(1, gap * 2 // 5)
         for index in range(gap, count):
             item, at = items[index], index
-            while at >= gap and tables[items[at - gap], _SIZE] < tables[item, _SIZE]:
+            while at >= gap and keys[items[at - gap]] > keys[item]:
                 items[at] = items[at - gap]
                 at -= gap
             items[at] = item
 
 
-@compiled
-def _split(
-    items: Array,
-    tables: Array,
-    steps: Array,
-    states: Array,
-    limit: float,
-    home: Array,
-    common: Array,
-) -> tuple[int, int]:
-    """Put each table, largest first, where it adds least. Returns how many mini-buckets there
-    are, and how many variables, listed in `common`, they all have."""
-    held = np.empty((min(len(items), _CANDIDATES), 2 * _AXES), np.int64)
-    lengths, sizes = np.zeros(len(held), np.int64), np.ones(len(held))
-    joined, count, shared = np.empty(2 * _AXES, np.int64), 0, -1
-    for index in range(len(items) + len(held)):
-        best, least = -1, np.inf
-        if index < len(items):
-            scope, axes = steps[tables[items[index], _BEGIN] :], tables[items[index], _LENGTH]
-            for bucket in range(max(0, count - len(held)), count):
-                slot, size = bucket % len(held), 1.0
-                for step in joined[: _union(held[slot], lengths[slot], scope, axes, joined)]:
-                    size *= states[step]
-                if size <= max(limit, sizes[slot]) and size / sizes[slot] < least:
-                    best, least = bucket, size / sizes[slot]
-        slot = (index if index >= len(items) else count if best < 0 else best) % len(held)
-        if best < 0 and lengths[slot]:  # this mini-bucket is final
-            kept = 0
-            for step in held[slot, : lengths[slot]]:
-                found = shared < 0
-                for other in common[kept : max(shared, 0)]:
-                    found |= other == step
-                if found:
-                    common[kept] = step
-                    kept += 1
-            shared, lengths[slot] = kept, 0
-        if index < len(items):
-            home[index] = count if best < 0 else best
-            count += best < 0
-            lengths[slot], sizes[slot] = _union(held[slot], lengths[slot], scope, axes, joined), 1
-            for axis in range(lengths[slot]):
-                held[slot, axis] = joined[axis]
-                sizes[slot] *= states[joined[axis]]
-    return count, shared
-
-
 @inlined
 def _describe(
     operation: Array, axes: Array, tables: Array, steps: Array, strides: Array, states: Array
-) -> None:
-    """Fill in an operation and its output, given its inputs and whether it has a variable."""
+) -> int:
+    """Fill in an operation and its output, given its inputs and variable. Returns the size."""
     out, a, b = tables[operation[OUT]], tables[operation[A]], tables[operation[B]]
     i, j, at = a[_BEGIN], b[_BEGIN], out[_BEGIN]
     end_a, end_b, first = i + a[_LENGTH], j + b[_LENGTH], operation[FIRST_AXIS]
@@ -170,7 +125,7 @@ def _describe(
         size *= axes[first + index, STATES]
         if size <= _BLOCK_ENTRIES or block < 8:
             block, inner = size, index
-    out[_LENGTH], out[_SIZE] = count, size
+    out[_LENGTH] = count
     operation[INNER_AXIS], operation[END_AXIS] = first + inner, first + count
     operation[BLOCK] = block
     # b's axes go outermost, so that one copy of a block of b serves many blocks of a.
@@ -181,26 +136,33 @@ def _describe(
                 moved = axes[place, column]
                 axes[place, column], axes[place - 1, column] = axes[place - 1, column], moved
             place -= 1
+    return size
 
 
 @compiled
 def _build(
-    given: Array, scopes: Array, order: Array, limit: float, room: int, width: int
+    given: Array,
+    scopes: Array,
+    order: Array,
+    variables: Array,
+    parents: Array,
+    homes: Array,
+    room: int,
 ) -> tuple[Array, Array, Array, Array, Array, bool]:
-    """Within this function a variable goes by its step in `order`. Bucket N holds the numbers."""
-    count, zero = len(order), len(scopes)
-    step_of, states, head = np.full((3, count + 1), -1, np.int64)
-    for step in range(count):
+    """Here a variable goes by its step in `order`. One more bucket, -1, adds up the numbers."""
+    count, zero = len(variables), len(scopes)
+    step_of, states = np.empty((2, len(order)), np.int64)
+    for step in range(len(order)):
         step_of[order[step]], states[step] = step, given[order[step]]
-    tables = np.empty((zero + 1 + 2 * room, 4), np.int64)
-    steps, strides = np.empty((2, scopes.size + 2 * room * width + 4 * _AXES), np.int64)
-    operations, buckets = np.empty((room, 11), np.int64), np.empty((room, 4), np.int64)
-    axes, starts = np.empty((room * width + _AXES, 5), np.int64), np.zeros(zero + 1, np.int64)
-    items, home, chain, link = np.empty((4, len(tables)), np.int64)
-    common, used = np.empty(2 * _AXES, np.int64), 0
-    for table in range(zero + 1):
+    most = zero + 2 * count + 1
+    operations, tables = np.empty((most, 11), np.int64), np.zeros((zero + 1 + most, 3), np.int64)
+    axes, starts = np.empty((room, 5), np.int64), np.zeros(zero + 1, np.int64)
+    steps, strides = np.empty((2, scopes.size + room), np.int64)
+    head, ends = np.full(count + 1, -1, np.int64), np.zeros(count + 1, np.int64)
+    (items, sizes), used = np.empty((2, len(tables)), np.int64), 0
+    for table in range(zero):
         begin, size = used, 1
-        for axis in range(scopes.shape[1] - 1 if table < zero else -1, -1, -1):
+        for axis in range(scopes.shape[1] - 1, -1, -1):
             variable = scopes[table, axis]
             if variable >= 0 and given[variable] > 1:
                 at = used
@@ -210,86 +172,37 @@ def _build(
                 steps[at], strides[at] = step_of[variable], size
                 size *= given[variable]
                 used += 1
-        tables[table, _BEGIN], tables[table, _LENGTH] = begin, used - begin
-        tables[table, _SIZE] = size
-        if table < zero:
-            starts[table + 1] = starts[table] + size
-            step = steps[begin] if used > begin else count
-            tables[table, _NEXT], head[step] = head[step], table
+        tables[table, _BEGIN], tables[table, _LENGTH], sizes[table] = begin, used - begin, size
+        tables[table, _NEXT], head[homes[table]] = head[homes[table]], table
+        starts[table + 1] = starts[table] + size
 
-    made, done, rows, parts, fitted = zero + 1, 0, 0, 0, True
-    for step in range(count + 1):
-        if states[step] == 1 or not fitted:
+    sizes[zero], done, rows = 1, 0, 0
+    for bucket in range(count + 1):
+        ends[bucket] = done
+        if bucket < count and given[variables[bucket]] == 1:
             continue
-        inputs, table = 0, head[step]
-        while table >= 0:
-            items[inputs], home[inputs], table = table, 0, tables[table, _NEXT]
+        inputs, table = 0, head[bucket]
+        while table >= 0 or inputs < 2:
+            items[inputs], table = (table, tables[table, _NEXT]) if table >= 0 else (zero, -1)
             inputs += 1
-        _sort_by_size(items, inputs, tables)
-        pieces, shared = 1, 0
-        if inputs > 1 and step < count and limit < 2.0**62:
-            pieces, shared = _split(items[:inputs], tables, steps, states, limit, home, common)
-        for piece in range(pieces):
-            chain[piece] = -1
-        for index in range(inputs):
-            link[index], chain[home[index]] = chain[home[index]], index
-        for piece in range(pieces):
-            fitted = done < room and used + _AXES < len(steps)
-            if not fitted:
-                break
-            shift = -1
-            if pieces > 1:
-                shift, size = made, 1
-                for axis in range(shared - 1, -1, -1):
-                    steps[used + axis], strides[used + axis] = common[axis], size
-                    size *= states[common[axis]]
-                tables[made, _BEGIN], tables[made, _LENGTH], tables[made, _SIZE] = (
-                    used,
-                    shared,
-                    size,
-                )
-                made, used = made + 1, used + shared
-            buckets[parts, FIRST_OPERATION], buckets[parts, SHIFT] = done, shift
-
-            # Add up from the smallest table on. The last addition also eliminates.
-            index, total, last = chain[piece], zero, False
-            while not last:
-                fitted = done < room and used + _AXES < len(steps) and rows + _AXES < len(axes)
-                if not fitted:
-                    break
-                table = zero
-                if shift >= 0 and tables[shift, _SIZE] <= tables[items[index], _SIZE]:
-                    table, shift = shift, -1
-                elif shift >= 0 and link[index] < 0 and total == zero:
-                    total, table, shift, index = items[index], shift, -1, -1
-                elif shift >= 0 and link[index] < 0:
-                    table, shift = shift, -1
-                elif index >= 0:
-                    table, index = items[index], link[index]
-                last = index < 0
-                if total == zero and not last:
-                    total = table
-                    continue
-                operation = operations[done]
-                larger = tables[total, _SIZE] > tables[table, _SIZE]
-                operation[A], operation[B] = (total, table) if larger else (table, total)
-                operation[VARIABLE] = step if last and step < count else -1
-                operation[STATES] = states[step] if last and step < count else 1
-                operation[OUT], operation[FIRST_AXIS], tables[made, _BEGIN] = made, rows, used
-                _describe(operation, axes, tables, steps, strides, states)
-                total, rows, used = made, operation[END_AXIS], used + tables[made, _LENGTH]
-                made, done = made + 1, done + 1
-            if not fitted:
-                break
-            if step < count:
-                buckets[parts, VARIABLE] = operations[done - 1, VARIABLE] = order[step]
-                buckets[parts, LAST_OPERATION] = done - 1
-                parts += 1
-                later = steps[tables[total, _BEGIN]] if tables[total, _LENGTH] else count
-                tables[total, _NEXT], head[later] = head[later], total
+        # Add up from the smallest table on. The last addition also eliminates.
+        sort_by(items, inputs, sizes)
+        total = items[0]
+        for index in range(1, inputs):
+            if rows + AXES > room:
+                return starts, operations, axes, sizes, ends, False
+            operation, table, out = operations[done], items[index], zero + 1 + done
+            larger = sizes[total] > sizes[table]
+            operation[A], operation[B] = (total, table) if larger else (table, total)
+            last = index == inputs - 1 and bucket < count
+            operation[VARIABLE] = step_of[variables[bucket]] if last else -1
+            operation[STATES] = given[variables[bucket]] if last else 1
+            operation[OUT], operation[FIRST_AXIS], tables[out, _BEGIN] = out, rows, used + rows
+            sizes[out] = _describe(operation, axes, tables, steps, strides, states)
+            operation[VARIABLE] = variables[bucket] if last else -1
+            total, rows, done = out, operation[END_AXIS], done + 1
+        if bucket < count:
+            tables[total, _NEXT], head[parents[bucket]] = head[parents[bucket]], total
     for row in range(rows):
         axes[row, VARIABLE] = order[axes[row, VARIABLE]]
-    sizes = np.empty(made, np.int64)
-    for table in range(made):
-        sizes[table] = tables[table, _SIZE]
-    return starts, operations[:done], axes[:rows], sizes, buckets[:parts], fitted
+    return starts, operations[:done], axes[:rows], sizes[: zero + 1 + done], ends, True

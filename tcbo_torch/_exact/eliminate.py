@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from tcbo_torch._backends.cpu.team import together
-from tcbo_torch._exact.circuit import Circuit, circuit_for
+from tcbo_torch._exact.circuit import Circuit, circuit_for, exact_buckets
 from tcbo_torch._exact.machine import OVERHEAD, SLICE, Clock, Data, Machine, OutOfTime
 from tcbo_torch._exact.order import elimination_order
 from tcbo_torch._exact.problem import Problem, shrink
@@ -47,7 +47,7 @@ def plan(
     max_cost: float = np.inf,
     models: int = 1,
     restarts: int = 16,
-    deadline: float | None = None,
+    clock: Clock | None = None,
 ) -> Circuit | None:
     """A circuit for any tables on these scopes, or None if no order was found that fits.
 
@@ -60,11 +60,11 @@ def plan(
         min(max_table, max_cost),
         models=models,
         restarts=restarts,
-        deadline=deadline,
+        clock=clock,
     )
     if order is None or order.cost > max_cost:
         return None
-    return circuit_for(states, scopes, order.order)
+    return circuit_for(states, scopes, exact_buckets(states, scopes, order))
 
 
 def seconds_for(circuit: Circuit, models: int, cold: bool) -> float:
@@ -150,7 +150,7 @@ def eliminate(
     threads: int | None = None,
 ) -> Answer | None:
     """`shrink`, `plan` and `execute` in one call. None if it exceeds a limit or `MEMORY`."""
-    shrunk = shrink(problem)
+    shrunk, clock = shrink(problem), Clock(deadline)
     states, scopes, tables = shrunk.problem
     circuit = plan(
         states,
@@ -159,7 +159,7 @@ def eliminate(
         max_cost=max_cost,
         models=len(tables),
         restarts=restarts,
-        deadline=deadline,
+        clock=clock,
     )
     if circuit is None:
         return None
@@ -167,7 +167,7 @@ def eliminate(
     if large and program_for(circuit, 1, not temperature, marginals).memory > MEMORY:
         return None
     answer = execute(
-        circuit, tables, temperature, marginals=marginals, clock=Clock(deadline), threads=threads
+        circuit, tables, temperature, marginals=marginals, clock=clock, threads=threads
     )
     if not temperature:
         return answer._replace(assignment=shrunk.assignment(answer.assignment))

@@ -53,7 +53,7 @@ def _grown(pool: Array, used: int, wanted: int) -> Array:
 
 
 @inlined
-def _settle(heap: Array, place: Array, key: Array, size: int, item: int) -> None:
+def settle(heap: Array, place: Array, key: Array, size: int, item: int) -> None:
     """Move `item` to where its changed key belongs."""
     at = place[item]
     while at and key[heap[(at - 1) >> 1]] > key[item]:
@@ -103,7 +103,7 @@ def least_fill(
             mark[b] = stamp
         for b in neighbours[starts[a] : starts[a + 1]]:
             if length[b] < length[a] or (length[b] == length[a] and b < a):
-                work += length[b]
+                work += int(length[b])
                 for c in neighbours[starts[b] : starts[b + 1]]:
                     if mark[c] == stamp:
                         fill[c] -= weight[a] * weight[b]
@@ -113,7 +113,7 @@ def least_fill(
         for a in changed[:changes]:
             if place[a] >= 0:
                 key[a] = (fill[a] + 1e-3 * table[a]) * noise[a] if table[a] <= cap else np.inf
-                _settle(heap, place, key, size, a)
+                settle(heap, place, key, size, a)
         work += 16 * changes
         gone = int(heap[0])
         if key[gone] == np.inf:
@@ -121,7 +121,7 @@ def least_fill(
         order[count - size] = gone
         size -= 1
         place[heap[size]] = 0
-        _settle(heap, place, key, size, heap[size])
+        settle(heap, place, key, size, heap[size])
         place[gone] = -1
         width = 0
         for a in pool[begin[gone] : begin[gone] + length[gone]]:
@@ -147,7 +147,7 @@ def least_fill(
                     continue
                 joined, common = weight[a] * weight[b], weight[gone]
                 fill[gone] -= joined
-                work += length[b]
+                work += int(length[b])
                 for c in pool[begin[b] : begin[b] + length[b]]:
                     if mark[c] == stamp:
                         common += weight[c]

@@ -17,7 +17,7 @@ from tcbo_torch._exact.circuit import (
     A,
     B,
 )
-from tcbo_torch._exact.matching import HEAT, match, reweight
+from tcbo_torch._exact.matching import match, reweight
 from tcbo_torch._exact.program import (
     BACK,
     CHOICES,
@@ -72,7 +72,7 @@ def run(
     to `spill`, since the parts would all write to it.
     """
     code, operations, axes, sizes, members = program
-    numbers, choices, weights, entropies, settings = machine
+    numbers, choices, weights, entropies, step = machine
     copies, places, spill = room
     tables, values, assignment, marginals = data
     width, first_model, end_model, first_line, end_line, part, parts = task
@@ -99,11 +99,11 @@ def run(
                         states = flat(assignment) + (model + lane) * assignment.shape[1]
                         _decode(code, operations, axes, flat(choices), lane, width, states)
             elif kind == REWEIGHT:
-                size, heat = sizes[operations[number, OUT]], max(weights[number], settings[HEAT])
+                size, heat = sizes[operations[number, OUT]], weights[number]
                 reweight(arena + row[SLOPE_OUT], arena + row[OUT], arena + row[A], size, heat)
             elif kind == MATCH:
-                own = flat(members) + 3 * row[OUT]
-                match(arena, own, row[A], row[B], flat(weights), flat(entropies), flat(settings))
+                own = flat(members) + 4 * row[OUT]
+                match(arena, own, row[A], row[B], flat(weights), step[0])
             else:
                 operation = flat(operations) + 11 * number
                 slope_b = flat(spill) if parts > 1 else arena + row[SLOPE_B] * width

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from tcbo_torch._exact import interpreter
 from tcbo_torch._exact.circuit import BLOCK, STATES, A, B
+from tcbo_torch._exact.clock import Clock, OutOfTime
 from tcbo_torch._exact.program import (
     BACK,
     KIND,
@@ -22,6 +22,8 @@ from tcbo_torch._exact.program import (
 )
 from tcbo_torch._exact.vectors import WIDTH
 
+__all__ = ["OVERHEAD", "SLICE", "Clock", "Data", "Machine", "OutOfTime"]
+
 Array = np.ndarray
 
 # A kernel returns after about this many entries, so that the clock and Ctrl-C are heard.
@@ -30,29 +32,7 @@ SLICE = 2**22
 OVERHEAD = 64
 # Threads share an instruction only from this many entries on.
 _SHARED = {MAX: 2**20, SUM: 2**18, BACK: 2**18}
-_NO_MEMBERS = np.zeros((0, 3), np.int64)
-
-
-class OutOfTime(Exception):
-    """The work was given up; the machine's contents mean nothing."""
-
-
-class Clock:
-    """A deadline on `time.monotonic` that any thread can bring forward."""
-
-    def __init__(self, deadline: float | None = None) -> None:
-        self.deadline = math.inf if deadline is None else deadline
-
-    @property
-    def left(self) -> float:
-        return self.deadline - time.monotonic()
-
-    def stop(self) -> None:
-        self.deadline = -math.inf
-
-    def check(self) -> None:
-        if self.left < 0:
-            raise OutOfTime
+_NO_MEMBERS = np.zeros((0, 4), np.int64)
 
 
 class Data(NamedTuple):
@@ -76,7 +56,7 @@ class Machine:
     Attributes:
         weights: [operations], the temperature of each.
         entropies: [operations], that of each one's variable given the others, for one model.
-        settings: see `matching`.
+        step: [1], the length of MATCH's steps.
     """
 
     def __init__(
@@ -86,10 +66,10 @@ class Machine:
         self.program, self.threads = program, threads
         self.arena = aligned(program.entries * program.width)
         self.weights = np.full(len(operations), float(temperature))
-        self.entropies, self.settings = np.zeros(len(operations)), np.zeros(4)
+        self.entropies, self.step = np.zeros(len(operations)), np.zeros(1)
         self._code = program.code, operations, circuit.axes, circuit.sizes, members
         choices = np.empty(program.choices, np.uint8)
-        self._memory = self.arena, choices, self.weights, self.entropies, self.settings
+        self._memory = self.arena, choices, self.weights, self.entropies, self.step
         lengths = operations[:, BLOCK] + WIDTH
         copies = ((4 * operations[:, STATES] + 2) * lengths).max() if program.width == 1 else 0
         self._rooms = [

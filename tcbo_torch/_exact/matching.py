@@ -12,8 +12,12 @@ from tcbo_torch._backends.cpu.softmax import LN2, exp2, log2
 from tcbo_torch._exact.vectors import EIGHT, WIDTH
 from tcbo_torch._jit import inlined
 
-# `Machine.settings`: the length of a step of the shifts and of the weights, and the least weight.
-SHIFT_STEP, WEIGHT_STEP, LEAST_WEIGHT, HEAT = range(4)
+# The columns of a link's members: the operation that eliminates the mini-bucket's variable, the
+# places of its shift and of that shift's derivative, and how many links the mini-bucket has.
+ELIMINATION, SHIFT, BELIEF, LINKS = range(4)
+# Beliefs below this count as equal, and no prediction is made at a lower temperature than that.
+# Both keep steps from overshooting.
+_FLOOR, _COLDEST = 1e-9, 0.25
 _TINY = 1e-300
 
 
@@ -26,7 +30,7 @@ def reweight(slope: Any, new: Any, old: Any, size: int, heat: float) -> None:
     beliefs, news, olds = rows_of(slope, EIGHT), rows_of(new, EIGHT), rows_of(old, EIGHT)
     top, mass = like(beliefs, -np.inf), like(beliefs, 0.0)
     for v in range(vectors):
-        change = (news[v] - olds[v]) * (1 / (heat * LN2))
+        change = (news[v] - olds[v]) * (1 / (max(heat, _COLDEST) * LN2))
         beliefs[v] = select(news[v] > -np.inf, log2(maximum(beliefs[v], _TINY)) + change, -np.inf)
         top = maximum(beliefs[v], top)
     top = largest(top)
@@ -39,36 +43,26 @@ def reweight(slope: Any, new: Any, old: Any, size: int, heat: float) -> None:
 
 
 @inlined
-def match(
-    arena: Any, members: Any, count: int, size: int, weights: Any, entropies: Any, settings: Any
-) -> None:
-    """Shift scores between mini-buckets, and move weight to the one with the least entropy.
+def match(arena: Any, members: Any, count: int, size: int, weights: Any, length: float) -> None:
+    """Each member's shift grows by `w * (mean log b - log b)`, so that they still sum to 0.
 
-    `members` lists, for each, its last operation and the places of its shift and of that shift's
-    derivative b. A shift grows by `w * (sum of w log b - log b)`, so the shifts still sum to 0.
+    b is the member's belief, w its weight shared out among its links, and the mean is weighted.
     """
-    rows = rows_of(arena, EIGHT)
+    rows, mass = rows_of(arena, EIGHT), 0.0
+    for m in range(count):
+        mass += weights[members[4 * m + ELIMINATION]] / members[4 * m + LINKS]
     for v in range((size + WIDTH - 1) // WIDTH):
         mean, moved = like(rows, 0.0), like(rows, 0.0)
         for m in range(count):
-            beliefs = rows_of(arena + members[3 * m + 2], EIGHT)
-            beliefs[v] = log2(maximum(beliefs[v], _TINY))
-            mean += beliefs[v] * weights[members[3 * m]]
+            member = members + 4 * m
+            beliefs = rows_of(arena + member[BELIEF], EIGHT)
+            beliefs[v] = log2(maximum(beliefs[v], 0.0) + _FLOOR)
+            mean += beliefs[v] * (weights[member[ELIMINATION]] / (member[LINKS] * mass))
         for m in range(count):
-            shifts = rows_of(arena + members[3 * m + 1], EIGHT)
-            step = settings[SHIFT_STEP] * LN2 * weights[members[3 * m]]
-            shift = shifts[v] + (mean - rows_of(arena + members[3 * m + 2], EIGHT)[v]) * step
+            member = members + 4 * m
+            shifts = rows_of(arena + member[SHIFT], EIGHT)
+            step = length * LN2 * weights[member[ELIMINATION]] / member[LINKS]
+            shift = shifts[v] + (mean - rows_of(arena + member[BELIEF], EIGHT)[v]) * step
             # The last takes up what rounding would otherwise let build up.
             shifts[v] = shift if m < count - 1 else -moved
             moved += shift
-
-    average = mass = 0.0
-    for m in range(count):
-        average += weights[members[3 * m]] * entropies[members[3 * m]]
-    for m in range(count):
-        number = members[3 * m]
-        rise = min(max(settings[WEIGHT_STEP] * (average - entropies[number]), -1.0), 1.0)
-        weights[number] = max(weights[number] * np.exp(rise), settings[LEAST_WEIGHT] / count)
-        mass += weights[number]
-    for m in range(count):
-        weights[members[3 * m]] /= mass

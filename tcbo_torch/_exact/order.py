@@ -1,13 +1,13 @@
 """Find an order in which to eliminate variables whose tables stay small."""
 
 import math
-import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from tcbo_torch._exact import fill
+from tcbo_torch._exact.clock import Clock
 
 # No table of more entries could be stored, and past it a search gains little for its time.
 HUGE = 2.0**62
@@ -105,7 +105,7 @@ def elimination_order(
     models: int = 1,
     restarts: int = 16,
     seed: int = 0,
-    deadline: float | None = None,
+    clock: Clock | None = None,
 ) -> Order | None:
     """The cheapest order found whose tables have at most `max_table` entries, or None.
 
@@ -116,7 +116,7 @@ def elimination_order(
         scopes: [F, arity], padded with -1.
         models: how many models will be eliminated in this order.
         restarts: the most randomised runs of min-fill.
-        deadline: on the clock of `time.monotonic`. One order is always tried.
+        clock: ends the search early. One order is always tried.
     """
     search, best = Search(states, scopes), None
     limit = min(max_table, HUGE)
@@ -126,6 +126,6 @@ def elimination_order(
         best = search.measured(order, limit, best.cost if best else math.inf) or best
         if best and 2 * _ENTRIES_PER_WORK * search.work > best.cost * models:
             break
-        if deadline is not None and time.monotonic() > deadline:
+        if clock is not None and clock.left <= 0:
             break
     return best

@@ -33,6 +33,11 @@ class Problem(NamedTuple):
         """[F + 1]: where each factor's entries begin."""
         return starts_of(np.append(self.states, 1)[self.scopes].prod(1))
 
+    def counts(self) -> Array:
+        """[B, N]: how many states `shrink` would leave each model, taken by itself."""
+        kept, firsts = _prune(*self)[0], starts_of(self.states)[:-1]
+        return np.maximum(np.add.reduceat(kept >= 0, firsts, 1, np.int64), 1)
+
     def score(self, assignment: Array) -> Array:
         """[B], for `assignment` [B, N]."""
         sizes, entry = np.append(self.states, 1), np.zeros((1, len(self.scopes)), np.int64)
@@ -91,6 +96,19 @@ class Shrunk(NamedTuple):
             return states
         places = starts_of(self.whole.states)[:-1] + states
         return np.maximum(np.take_along_axis(self.kept, places, 1), 0).astype(np.int64)
+
+    def narrowed(self, assignment: Array) -> Array:
+        """The inverse of `assignment`, for feasible assignments."""
+        if self.kept is None:
+            return assignment
+        below = (self.kept >= 0) & (self.kept < np.repeat(assignment, self.whole.states, 1))
+        return np.add.reduceat(below, starts_of(self.whole.states)[:-1], 1, np.int64)
+
+    def rows(self, part: slice) -> "Shrunk":
+        problem, whole = (
+            one._replace(tables=one.tables[part]) for one in (self.problem, self.whole)
+        )
+        return Shrunk(problem, whole, None if self.kept is None else self.kept[part])
 
     def marginals(self, values: Array) -> Array:
         """[B, entries] in the whole problem's layout."""

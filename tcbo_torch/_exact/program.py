@@ -12,7 +12,8 @@ Array = np.ndarray
 
 # LOAD and STORE take in the factors and hand out the results. MAX and SUM run an operation at
 # T = 0 and above it, and BACK sends the derivative from its output to its inputs. The last two
-# serve mini-buckets; `matching` explains them.
+# serve mini-buckets. REWEIGHT has the new message at OUT and the old one at A. For MATCH, OUT is
+# its first member, A how many it has, and B the entries of their shifts.
 LOAD, STORE, MAX, SUM, BACK, REWEIGHT, MATCH = range(7)
 # The columns of `Program.code`, after KIND and OPERATION: the places of the output and the inputs
 # (OUT, A and B), and those of their derivatives. MAX puts its choices at the first of these.

@@ -1,0 +1,218 @@
+"""log Z and marginals: exact where that fits, and otherwise with an interval."""
+
+import contextlib
+import math
+import os
+import threading
+import time
+
+import numpy as np
+import torch
+
+from tcbo_torch._backends.cpu.team import together
+from tcbo_torch._exact.clock import OutOfTime
+from tcbo_torch._exact.eliminate import MEMORY
+from tcbo_torch._maximize.maximize import maximize
+from tcbo_torch._maximize.timer import Timer, compiling
+from tcbo_torch._model import arguments
+from tcbo_torch._model.model import Model
+from tcbo_torch._partition.exact import Eliminator
+from tcbo_torch._partition.record import Record
+from tcbo_torch._partition.rung import Rung
+from tcbo_torch._solve.entry import entry_point
+from tcbo_torch._solve.progress import Callback, Progress, Snapshot
+from tcbo_torch._solve.result import Result
+from tcbo_torch._solve.solve import solve
+from tcbo_torch._solve.status import Status
+
+Array = np.ndarray
+
+# The bytes that the work on one model needs for each entry of its dense tables.
+_BYTES_PER_ENTRY = 96
+# A rung is quick up to this many variables times entries, and then needs none below it.
+_QUICK = 2**23
+# Elimination that takes a model longer than this is preceded by a cheap interval.
+_SLOW_SECONDS = 1.0
+_RESCUE_SECONDS = 10.0
+
+
+@entry_point
+def log_partition(
+    model: Model,
+    *,
+    time_limit: float | None = 60.0,
+    max_table: int = 2**24,
+    temperature: float = 1.0,
+    backend: str = "auto",
+    progress: bool | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Find each model's log Z, from `lower` to `bound`, and its marginals.
+
+    Both are exact where variable elimination fits the limits. Otherwise weighted mini-buckets give
+    `bound` and the beliefs, and structured mean field gives `lower`, with larger and larger tables.
+    When time runs out, or on Ctrl-C, the result holds the narrowest interval so far.
+
+    Args:
+        model: one model or a batch. A list of models gives a list of results.
+        time_limit: seconds for the whole call, not counting any that compiling kernels takes.
+            With None it ends once the bounds have settled at `max_table`.
+        max_table: the most entries of any table that it builds, unless a factor has more.
+        temperature: T, above 0. The interval is for `T * log(sum(exp(score / T)))`.
+        backend: where TRW-S, which gives the first bound, runs. The rest runs on the CPU.
+        progress: whether to show progress; by default only on a terminal or in a notebook.
+        callback: called now and then with a `Snapshot`. If it returns True the call stops.
+    """
+    seconds = math.inf if time_limit is None else time_limit
+    seconds = arguments.non_negative(seconds, "time_limit", infinite=True)
+    max_table = arguments.whole_number(max_table, "max_table", 1)
+    temperature = arguments.non_negative(temperature, "temperature")
+    if not 1e-20 <= temperature <= 1e20:
+        raise ValueError(
+            f"temperature must be from 1e-20 to 1e20, not {temperature}; `maximize` serves 0"
+        )
+    arguments.check_fits(model._magnitude / temperature, torch.float64, "score / temperature")
+
+    with torch.no_grad(), Progress(progress, callback) as shown:
+        call = _Call(Record(model, temperature), seconds, min(max_table, 2**62), backend, shown)
+        with call.timer.stopped_by_ctrl_c():
+            call.run()
+        return call.record.result(Status.INTERRUPTED if call.timer.stopped else Status.OUT_OF_TIME)
+
+
+def _memory(max_table: int) -> int:
+    """The bytes that tables may take. A caller who asks for larger tables means to pay for them."""
+    wanted = max(MEMORY, 128 * max_table)
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        return min(wanted, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
+    return wanted
+
+
+class _Call:
+    def __init__(
+        self, record: Record, seconds: float, max_table: int, backend: str, shown: Progress
+    ) -> None:
+        self.record, self.seconds, self.max_table = record, seconds, max_table
+        self.backend, self.shown = backend, shown
+        self.timer, self.memory = Timer(seconds), _memory(max_table)
+        self._looks, self._thread = 0, threading.get_ident()
+        self._gaps: dict[int, dict[object, float]] = {}
+        self._climbed = np.zeros(len(record.bound), np.int64)
+        self._hurried, self._rescued = np.zeros((2, len(record.bound)), bool)
+
+    def run(self) -> None:
+        record, timer = self.record, self.timer
+        if _BYTES_PER_ENTRY * record.entries > self.memory:
+            opening = self._open(1000, 1.0)
+            late = (opening.status == Status.OUT_OF_TIME) | (opening.status == Status.INTERRUPTED)
+            record.finished[:] = ~late.cpu().numpy().reshape(-1)
+            return
+        if self.backend != "auto" or record.entries * len(record.bound) * 1e-6 > timer.left:
+            self._open()
+
+        eliminator = Eliminator(record, self.max_table, self.memory, timer)
+        for job in eliminator.jobs():
+            if job.seconds * np.count_nonzero(~record.finished) > timer.left / 3:
+                self._open()
+            if job.seconds > min(_SLOW_SECONDS, max(timer.left / 3, 0.1)):
+                self._climb(job.rows, job.seconds * 2e6)
+            if job.seconds < max(torch.get_num_threads() * timer.left, 0.01):
+                eliminator.run(job, self._watch)
+            else:
+                self._hurried[job.rows] = True
+        if not record.finished.all():
+            self._climb(np.flatnonzero(~record.finished), math.inf)
+
+    def _open(self, iterations: int = 8, share: float = 0.25) -> Result:
+        """TRW-S on the whole batch, so that every model has an answer."""
+
+        def callback(snapshot: Snapshot) -> bool:
+            self._show(*(x.cpu().numpy().ravel() for x in (snapshot.bound, snapshot.lower)))
+            return self.timer.stopped
+
+        while self.record.opening is None:
+            compiled, began = compiling.seconds, time.monotonic()
+            opening = solve(
+                self.record.model,
+                temperature=self.record.temperature,
+                max_iter=iterations,
+                time_limit=share * max(self.timer.left, 0),
+                backend=self.backend,
+                progress=False,
+                callback=callback,
+            )
+            late = bool((opening.status == Status.OUT_OF_TIME).any())
+            if not (late and compiling.seconds - compiled > 0.1 * (time.monotonic() - began)):
+                self.record.enter_opening(opening)
+        return self.record.opening
+
+    def _climb(self, rows: Array, most: float) -> None:
+        """Take these models up the rungs whose variables times entries are at most `most`.
+
+        All models finish a rung before any starts the next, so a time limit treats them alike.
+        """
+        record, variables = self.record, self.record.model.num_variables
+        self._open()
+        limits = [self.max_table]
+        while limits[0] * variables > _QUICK and limits[0] > 16:
+            limits.insert(0, 16 ** ((limits[0] - 1).bit_length() - 1 >> 2))
+        for limit in limits:
+            if limit * variables > most or self.timer.left <= 0:
+                return
+            record.make_room()
+            self._take(rows[~record.closed(rows) & (self._climbed[rows] < limit)], limit)
+        record.finished[rows] = (self._climbed[rows] == self.max_table) & ~self._hurried[rows]
+
+    def _take(self, rows: Array, limit: int) -> None:
+        record, threads = self.record, torch.get_num_threads()
+        each = 64 * limit * record.model.num_variables + _BYTES_PER_ENTRY * record.entries
+        team = max(1, min(threads, len(rows), self.memory // each))
+        limits, waiting = (limit, self.memory, threads // team), iter(rows.tolist())
+
+        def work(_: int) -> None:
+            with contextlib.suppress(OutOfTime):
+                for row in waiting:
+                    self.timer.check()
+                    gaps, calls = self._gaps.setdefault(row, {}), (self._rescue, self._watch)
+                    rung = Rung(record, row, limits, self.timer, gaps, calls)
+                    rung.climb()
+                    self._climbed[row] = limit
+                    self._hurried[row] |= rung.hurried
+
+        together(team, work, self.timer.stop)
+
+    def _rescue(self, row: int) -> None:
+        """`maximize` searches harder for a feasible assignment, or proves that there is none."""
+        if self._rescued[row]:
+            return
+        self._rescued[row], record, model = True, self.record, self.record.model
+        with torch.no_grad():
+            found = maximize(
+                model[np.unravel_index(row, model._batch)] if model._batch else model,
+                time_limit=min(max(self.timer.left, 0) / 2, _RESCUE_SECONDS),
+                max_table=self.max_table,
+                progress=False,
+                callback=lambda seen: self.timer.stopped or bool(seen.lower > -math.inf),
+            )
+        score = found.score.cpu().numpy()[None] / record.temperature
+        record.enter_assignments(np.array([row]), found.assignment.cpu().numpy()[None], score)
+        if found.status == Status.INFEASIBLE:
+            record.enter_bound(row, -math.inf)
+
+    def _watch(self) -> None:
+        watched = self.shown.shown or self.shown.callback is not None
+        if watched and threading.get_ident() == self._thread:
+            temperature = self.record.temperature
+            self._show(self.record.bound * temperature, self.record.lower * temperature)
+
+    def _show(self, bound: Array, lower: Array) -> None:
+        self._looks += 1
+        if self.shown.stops(self.record.model, self._looks, bound, lower):
+            self.timer.stop()
+        if self.shown.shown and len(bound):
+            closed = self.record.closed()
+            spent = 1 - max(self.timer.left, 0) / self.seconds if 0 < self.seconds < math.inf else 0
+            text = f"{np.count_nonzero(~closed):,} open"
+            if np.isfinite(bound).all():
+                text += f", mean log Z from {lower.mean():.8g} to {bound.mean():.8g}"
+            self.shown.update(max(float(closed.mean()), spent), text)
