@@ -8,6 +8,7 @@ from tcbo_torch._model.builders import factor_graph, ising, pairwise, spin_glass
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import Potts, TruncatedLinear, TruncatedQuadratic
 from tcbo_torch._neighbours.convert import from_bqm, from_networkx, from_qubo
+from tcbo_torch._partition.log_partition import log_partition
 from tcbo_torch._solve.progress import Snapshot
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.solve import solve
@@ -30,6 +31,7 @@ __all__ = [
     "from_qubo",
     "ising",
     "load",
+    "log_partition",
     "maximize",
     "pairwise",
     "read",
