@@ -22,7 +22,6 @@ def eager(function: _Function) -> _Function:
 
     hidden: list[Callable[..., Any]] = []
 
-    @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         # `torch.compiler.disable` imports the compiler, which takes seconds. Until something
         # else has done so, nothing can be compiling.
@@ -34,4 +33,4 @@ def eager(function: _Function) -> _Function:
 
     # The compiler caches by code object, and gives up on one that too many callers share.
     wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
-    return cast(_Function, wrapper)
+    return cast(_Function, functools.wraps(function)(wrapper))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tcbo_torch._eager import eager
 from tcbo_torch._model import arguments
 from tcbo_torch._model.builders import ising, pairwise
 from tcbo_torch._model.model import CONSTANT, Model, Names
@@ -30,6 +31,7 @@ def from_bqm(bqm: Any) -> Model:
     return _labelled(_binary(edges, linear, quadratic), labels, -float(offset))
 
 
+@eager
 def from_qubo(matrix: Any) -> Model:
     """The model whose score is `-x' Q x` for x in {0, 1}, so that `maximize` minimises the QUBO.
 

@@ -7,7 +7,7 @@ try:
 except ImportError as error:
     raise ImportError("the sampler needs dimod: pip install 'tcbo-torch[dimod]'") from error
 
-import tcbo_torch
+from tcbo_torch._maximize.maximize import maximize
 from tcbo_torch._neighbours.convert import from_bqm
 from tcbo_torch._solve.status import Status
 
@@ -34,7 +34,7 @@ class TCBOSampler(dimod.Sampler):
             info = _info(float(bqm.offset), Status.OPTIMAL)
             return dimod.SampleSet.from_samples_bqm([], bqm, info=info)
         model = from_bqm(bqm)
-        result = tcbo_torch.maximize(model, **options)
+        result = maximize(model, **options)
         states = result.assignment.numpy().astype("int8")
         values = 2 * states - 1 if bqm.vartype is dimod.SPIN else states
         info = _info(-result.bound.item(), Status(int(result.status)))

@@ -72,7 +72,8 @@ def _bounds(axes: Any, result: Result) -> None:
 
 
 def _gaps(axes: Any, result: Result) -> None:
-    gaps = _array(result.gap).ravel()
+    # Gaps that differ only by rounding would leave no room for the bins.
+    gaps = _array(result.gap.float().double()).ravel()
     axes.hist(gaps[np.isfinite(gaps)], bins=30)
     title = f"{int(result.optimal.sum()):,} of {len(gaps):,} gaps closed"
     if unbounded := np.isinf(gaps).sum():

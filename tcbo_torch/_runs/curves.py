@@ -1,6 +1,7 @@
 """The bound after each iteration, for several methods on one model."""
 
 import warnings
+from typing import Any
 
 import torch
 
@@ -20,7 +21,7 @@ def run_curves(config: Config, folder: Folder, device: torch.device) -> str:
     """Returns the summary."""
     curves = {}
     for curve in config.curves:
-        keys = {"tol": 0.0} | config.solve | curve
+        keys: dict[str, Any] = {"tol": 0.0} | config.solve | curve
         label = keys.pop("label", keys["method"][0])
         if label in curves:
             raise FileError(config.path, f"two curves are called {label!r}; give each a label")
@@ -32,7 +33,7 @@ def run_curves(config: Config, folder: Folder, device: torch.device) -> str:
     for label, keys in curves.items():
         (case,) = config.cases_of(keys)
         model = glasses(config, case, config.models["first"], None, device)
-        results[label] = solved(model, case, keys, None)
+        results[label] = solved(model, case, keys)
         bounds = enumerate(results[label].history.tolist(), 1)
         lines += [(label, case.method, case.temperature, *point) for point in bounds]
     with replacing(folder.curves) as partial:

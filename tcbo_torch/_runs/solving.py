@@ -4,10 +4,11 @@ from typing import Any
 
 import torch
 
-import tcbo_torch
 from tcbo_torch._files.errors import FileError
+from tcbo_torch._maximize.maximize import maximize
 from tcbo_torch._model.builders import spin_glass
 from tcbo_torch._model.model import Model
+from tcbo_torch._partition.log_partition import log_partition
 from tcbo_torch._regions.builders import blocks
 from tcbo_torch._runs.config import Case, Config
 from tcbo_torch._runs.keys import AUTO
@@ -34,21 +35,17 @@ def glasses(
     return model.to(device)
 
 
-def solved(model: Model, case: Case, keys: dict[str, Any], progress: bool | None) -> Result:
+def solved(model: Model, case: Case, keys: dict[str, Any], **watchers: Any) -> Result:
     """`keys` is a `[solve]` table. Where it sweeps methods, each takes the keys that it can use."""
-    options = {key: value for key, value in keys.items() if _takes(case.method, key)}
+    options = {"time_limit": None, **watchers}
+    options |= {key: value for key, value in keys.items() if _takes(case.method, key)}
+    if case.method == AUTO and case.temperature:
+        return log_partition(model, temperature=case.temperature, **options)
     if case.method == AUTO:
-        options = {"time_limit": None} | options
-        if not hasattr(tcbo_torch, "log_partition" if case.temperature else "maximize"):
-            return solve(model, "trws", case.temperature, progress=progress)
-        if case.temperature:
-            return tcbo_torch.log_partition(
-                model, temperature=case.temperature, progress=progress, **options
-            )
-        return tcbo_torch.maximize(model, progress=progress, **options)
+        return maximize(model, **options)
     if "blocks" in options:
         options["regions"] = blocks(model, options.pop("blocks"))
-    return solve(model, case.method, case.temperature, progress=progress, **options)
+    return solve(model, case.method, case.temperature, **options)
 
 
 def _takes(method: str, key: str) -> bool:
@@ -69,6 +66,6 @@ def rehearse(config: Config, keys: dict[str, Any], device: torch.device) -> None
                 )
         distinct = {(c.size, c.temperature, c.method): c for c in config.cases_of(keys)}
         for case in distinct.values():
-            solved(glasses(config, case, 0, 0, device), case, keys, False)
+            solved(glasses(config, case, 0, 0, device), case, keys, progress=False)
     except (TypeError, ValueError) as error:
         raise FileError(config.path, str(error)) from None

@@ -1,6 +1,11 @@
 """Solve the chunks that a folder lacks, and join all of them into one table."""
 
+import functools
+import signal
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -9,7 +14,8 @@ from tcbo_torch._runs.config import Chunk, Config
 from tcbo_torch._runs.folder import Folder, Totals
 from tcbo_torch._runs.ranks import Ranks
 from tcbo_torch._runs.solving import glasses, rehearse, solved
-from tcbo_torch._solve.progress import Progress
+from tcbo_torch._solve.progress import Callback, Progress, Snapshot
+from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.status import Status
 
 # Fewer models than this go to kernels that add in another order, which changes a bound's last
@@ -57,27 +63,49 @@ def _solve_chunks(
     config: Config, folder: Folder, missing: list[Chunk], ranks: Ranks, device: torch.device
 ) -> None:
     total, wanted = len(config.cases) * config.models["count"], sum(c.models for c in missing)
-    # With one chunk there is nothing to count, so the solver shows its own progress.
-    inner = None if len(missing) == 1 and ranks.size == 1 else False
-    start, done = time.monotonic(), 0
-    with Progress(None if ranks.rank == 0 and inner is False else False, at_once=True) as progress:
-        while (number := ranks.ticket()) < len(missing):
-            began, chunk = time.monotonic(), missing[number]
-            text = f"{total - wanted + done:,} of {total:,} models"
-            if done:
-                text += f", about {summary.duration((began - start) * (wanted / done - 1))} left"
-            progress.update((total - wanted + done) / total, text)
+    start, done, left = time.monotonic(), 0, ""
 
-            case = config.cases[chunk.case]
-            model = glasses(config, case, chunk.first, chunk.models, device)
-            if chunk.models < _FEWEST and model.num_variables <= _LARGEST_PADDED:
-                copies = torch.arange(_FEWEST).clamp(max=chunk.models - 1)
-                result = solved(model[copies], case, config.solve, inner)[: chunk.models]
-            else:
-                result = solved(model, case, config.solve, inner)
-            if (result.status == Status.INTERRUPTED).any():
-                raise KeyboardInterrupt
+    def show(now: Snapshot | None = None) -> None:
+        text = f"{total - wanted + done:,} of {total:,} models{left}"
+        if now is not None and now.seconds > 1:
+            gap = (now.bound - now.lower).mean()
+            text += f"; chunk: {summary.duration(now.seconds)}, mean gap {gap:.3g}"
+        progress.update((total - wanted + done) / total, text)
+
+    with Progress(None if ranks.rank == 0 else False, at_once=True) as progress, _interruptible():
+        while (number := ranks.ticket()) < len(missing):
+            show()
+            began, chunk = time.monotonic(), missing[number]
+            result = _solved_chunk(config, chunk, device, show if progress.shown else None)
             totals = rows.totals(result, time.monotonic() - began)
             folder.store(chunk, rows.rows(config, chunk, result), totals)
-            del model, result
+            del result
             done = ranks.count(chunk.models)
+            left = f", {summary.duration((time.monotonic() - start) * (wanted / done - 1))} left"
+
+
+def _solved_chunk(
+    config: Config, chunk: Chunk, device: torch.device, callback: Callback | None
+) -> Result:
+    case = config.cases[chunk.case]
+    model = glasses(config, case, chunk.first, chunk.models, device)
+    if padded := chunk.models < _FEWEST and model.num_variables <= _LARGEST_PADDED:
+        model = model[torch.arange(_FEWEST).clamp(max=chunk.models - 1)]
+    result = solved(model, case, config.solve, progress=False, callback=callback)
+    if (result.status == Status.INTERRUPTED).any():
+        raise KeyboardInterrupt
+    return result[: chunk.models] if padded else result
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Under Python's own handler `maximize` takes Ctrl-C for itself, and the run would go on."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, functools.partial(signal.default_int_handler))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

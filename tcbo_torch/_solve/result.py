@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from tcbo_torch._eager import eager
 from tcbo_torch._model.arguments import ArrayLike
 from tcbo_torch._model.model import Model
 from tcbo_torch._solve.beliefs import Beliefs, BeliefSource, Picked
@@ -62,6 +63,7 @@ class Result:
     _model: Model = field(kw_only=True)
     _beliefs: BeliefSource = field(kw_only=True)
 
+    @eager
     def belief(self, scope: Sequence[int] | ArrayLike) -> Tensor:
         """The joint belief of variables that lie together in a factor or a region.
 
@@ -72,6 +74,7 @@ class Result:
         return self._beliefs.of(scope)
 
     @property
+    @eager
     def magnetizations(self) -> Tensor:
         """[..., N]: each spin's mean under the beliefs; at T = 0, the assignment's spin."""
         self._require_spins("magnetizations")
@@ -80,6 +83,7 @@ class Result:
         return self.beliefs[..., 1] - self.beliefs[..., 0]
 
     @property
+    @eager
     def correlations(self) -> Tensor:
         """[..., E]: the mean of `s_i s_j` for each of `model.edges`; at T = 0, the assignment's."""
         self._require_spins("correlations")
@@ -100,6 +104,7 @@ class Result:
 
         return plot_result(self, shape)
 
+    @eager
     def __getitem__(self, index: Any) -> "Result":
         """The results that `index` picks from the batch, as it would from `bound`."""
         batch, device = self.bound.shape, self.bound.device

@@ -13,6 +13,7 @@ import torch
 import tcbo_torch as tcbo
 from tcbo_torch._cli.main import main
 from tcbo_torch._runs import ranks, sweep
+from tcbo_torch._solve.progress import Progress
 from tests.oracles import assert_close, exact_value, joint_of
 
 SWEEP = """
@@ -206,3 +207,22 @@ def test_curves_without_matplotlib(tmp_path, monkeypatch, capsys):
     assert main(arguments(tmp_path / "a", CURVES)) == 0
     assert "needs matplotlib" in capsys.readouterr().err
     assert sorted(os.listdir(tmp_path / "a")) == ["curves.csv", "run.json"]
+
+
+def test_a_terminal_shows_progress_and_gets_the_same_rows(long_rows, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", type("Terminal", (io.StringIO,), {"isatty": lambda _: 1})())
+    assert run(tmp_path / "a", LONG) == long_rows
+    assert "] 0 of 640 models" in sys.stderr.getvalue() and sys.stderr.getvalue().endswith("\r")
+
+
+def test_ctrl_c_ends_the_run_and_not_only_its_chunk(tmp_path, monkeypatch):
+    def interrupt(*_):
+        if any(tmp_path.glob("a/chunks/*.rows")):
+            signal.raise_signal(signal.SIGINT)
+        return False
+
+    monkeypatch.setattr(Progress, "stops", interrupt)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    code = main(arguments(tmp_path / "a", SWEEP.format(solve="", chunk=10)))
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert code == 130 and len(os.listdir(tmp_path / "a" / "chunks")) == 1

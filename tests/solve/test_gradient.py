@@ -260,7 +260,7 @@ def test_unroll_refuses_what_it_cannot_do(option):
 def crf_loss(unary, weight):
     model = tcbo.pairwise(EDGES, unary * 2, tcbo.Potts(weight))
     result = tcbo.solve(model, temperature=1.0, tol=0, max_iter=5)
-    return (result.bound - model.score([0, 1, 2, 0])).mean() + result.beliefs[0, 0, 0]
+    return (result.bound - model.score([0, 1, 2, 0])).mean() + result[0].belief([1, 0])[0, 0]
 
 
 def loss_and_gradients(function, *inputs):
