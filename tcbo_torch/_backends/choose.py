@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tcbo_torch._backends.reference.runner import TorchRunner
-from tcbo_torch._backends.runner import Runner, working_dtype
+from tcbo_torch._backends.runner import Runner, widest, working_dtype
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
 
@@ -42,7 +42,7 @@ def start(
         if device.type == "cuda" and (fault := _fault(model, temperature)):
             raise RuntimeError(fault)
         return backend, TritonRunner(*job, driver)
-    if device.type == "mps":
+    if widest(device) != torch.float64:
         from tcbo_torch._backends.gpu.narrow import NarrowRunner
 
         return backend, NarrowRunner(*job)

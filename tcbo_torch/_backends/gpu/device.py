@@ -14,7 +14,7 @@ from tcbo_torch._backends.gpu.launches import THREADS, Size
 
 KERNELS = {"run_tables": "table_kernel", "run_spins": "spin_kernel"}
 # Without `maxnreg` the assembler spills a few registers to fit one more program.
-OPTIONS = {"num_warps": THREADS // 32, "num_stages": 1, "maxnreg": 96, "enable_fp_fusion": True}
+OPTIONS = {"num_warps": THREADS // 32, "num_stages": 1, "maxnreg": 128, "enable_fp_fusion": True}
 
 # torch allows one capture at a time in a process, and the interpreter's state is global.
 _alone = threading.Lock()
@@ -43,8 +43,8 @@ class Cuda:
         """Triton launches on the current device's current stream, wherever the tensors are."""
         return torch.cuda.device(self.device)
 
-    def launch(self, name: str, grid: tuple[int, int, int], *arguments: Any, **named: Any) -> None:
-        kernel(name)[grid](*arguments, **named, **OPTIONS)
+    def launch(self, name: str, grid: tuple[int, int, int], **arguments: Any) -> None:
+        kernel(name)[grid](**arguments, **OPTIONS)
 
     def recorded(self, launch_all: Callable[[], None]) -> Callable[[], None]:
         """A function that repeats these launches on the then current stream, as one CUDA graph.

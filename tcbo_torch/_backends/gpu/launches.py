@@ -5,7 +5,7 @@ item, and runs a list of spans with a barrier after each. Programs cannot wait f
 
 - Where the tiles fill the device, or levels are narrow, one program a tile runs level after level.
 - A wide level is one launch, whose programs each run all the stages of some of its steps.
-- A level of a few large tables is a launch for each stage, whose programs share the items.
+- A level of a few large tables is a launch for each large stage, whose programs share its items.
 """
 
 from typing import NamedTuple
@@ -65,9 +65,14 @@ class Launches(NamedTuple):
         return len(self.each) == 1 and self.breadth == 1
 
 
+def room_for(tiles: int, size: Size) -> int:
+    """How many programs each tile may have."""
+    return max(1, size.programs // tiles)
+
+
 def tile_for(work: Work, models: int, size: Size) -> int:
     """How many models lie side by side: a power of two."""
-    widest = int(_peaks(work.tasks, np.flatnonzero(~work.tasks.reading)).max())
+    widest = int(_stage_items(work.tasks, np.flatnonzero(~work.tasks.reading)).max())
     tile = 1
     while tile < min(models, _WIDEST_TILE):
         idle = tile * widest < THREADS and models >= 2 * tile * size.multiprocessors
@@ -78,25 +83,27 @@ def tile_for(work: Work, models: int, size: Size) -> int:
 
 
 def launches_for(work: Work, reading: bool, tile: int, room: int, least: int) -> Launches:
-    """`room` is how many programs a tile may have, each for `least` threads or more."""
+    """For at most `room` programs a tile, each with work for `least` threads or more."""
     tasks = work.tasks
     chosen = np.flatnonzero(reading | ~tasks.reading)
     level, stage = tasks.level[chosen], tasks.stage[chosen]
     task, record = rows_of(tasks.starts, chosen)
     unit = work.units[record].astype(np.int64)
 
-    threads = _peaks(tasks, chosen) * tile
+    in_stage = _stage_items(tasks, chosen) * tile
+    last_unit = work.units[tasks.starts[chosen + 1] - 1].astype(np.int64)
+    threads, units, largest = (
+        _most_of_level(level, x) for x in (in_stage, last_unit + 1, tasks.width[chosen] * tile)
+    )
     wanted = np.where(threads > _NARROW * least, np.minimum(-(-threads // least), room), 1)
-    units, largest = np.ones_like(threads), np.zeros_like(threads)
-    np.maximum.at(units, level, work.units[tasks.starts[chosen + 1] - 1] + 1)
-    np.maximum.at(largest, level, tasks.width[chosen] * tile)
-    staged = ((4 * units < wanted) | (largest * wanted > 4 * threads))[level]
-    narrow = (np.minimum(wanted, units) == 1)[level] & ~staged
+    uneven = (4 * units < wanted) | (largest * wanted > 4 * threads)
+    staged = uneven & (in_stage > _NARROW * least)
+    bundles = np.where(uneven, 1, np.minimum(wanted, units))
 
-    opens = (np.diff(level, prepend=-1) > 0) & ~(narrow & np.append(False, narrow[:-1]))
-    launch = np.cumsum(opens | (staged & (np.diff(stage, prepend=-1) != 0))) - 1
-    bundle = unit * np.minimum(wanted, units)[level][task] // units[level][task]
-    program = np.where(staged[task], task, bundle)
+    # Tasks share a launch for as long as this stays the same.
+    together = np.where(staged | (bundles > 1), level, -1), np.where(staged, stage, -1)
+    launch = np.cumsum(np.any([np.diff(key, prepend=-2) for key in together], 0)) - 1
+    program = np.where(staged[task], task, unit * bundles[task] // units[task])
 
     firsts = np.flatnonzero(np.diff(task, prepend=-1) | np.diff(program, prepend=-1))
     counts = np.diff(firsts, append=len(task))
@@ -118,11 +125,14 @@ def launches_for(work: Work, reading: bool, tile: int, room: int, least: int) ->
     return Launches(each, np.append(starts, len(spans)), spans)
 
 
-def _peaks(tasks: Tasks, chosen: np.ndarray) -> np.ndarray:
-    """[levels]: the items of each level's largest stage, among these tasks."""
-    level, stage = tasks.level[chosen], tasks.stage[chosen]
-    firsts = np.flatnonzero(np.diff(level, prepend=-1) | np.diff(stage, prepend=-1))
+def _stage_items(tasks: Tasks, chosen: np.ndarray) -> np.ndarray:
+    """For each of these tasks, the items of its whole stage."""
+    opens = np.diff(tasks.level[chosen], prepend=-1) | np.diff(tasks.stage[chosen], prepend=-1)
     items = (np.diff(tasks.starts) * tasks.width)[chosen]
-    peaks = np.zeros(level[-1] + 1, np.int64)
-    np.maximum.at(peaks, level[firsts], np.add.reduceat(items, firsts))
-    return peaks
+    return np.add.reduceat(items, np.flatnonzero(opens))[np.cumsum(opens != 0) - 1]
+
+
+def _most_of_level(level: np.ndarray, values: np.ndarray) -> np.ndarray:
+    most = np.zeros(level[-1] + 1, np.int64)
+    np.maximum.at(most, level, values)
+    return most[level]

@@ -21,7 +21,7 @@ _SPLIT_BYTES = 160
 
 
 class TritonRunner:
-    """Nothing in `run` waits for the device, unless the messages have had to move to the host."""
+    """`run` reads nothing back from the device, unless the messages have to wait on the host."""
 
     def __init__(
         self,
@@ -33,7 +33,7 @@ class TritonRunner:
     ) -> None:
         self._model, self._temperature, self._driver = model, temperature, driver
         self._dtype, device = working_dtype(model), model.device
-        self._form = form = _form(model, schedule, temperature, messages, driver.free_bytes())
+        self._form = form = form_for(model, schedule, temperature, messages, driver.free_bytes())
         self._score = kept(model._derived, "triton", lambda: Scorer(model))
         heat = schedule.weight[schedule.belief_steps, None] * temperature
         self._belief_heat = upload(np.where(heat > 0, heat, 1.0), device)
@@ -124,7 +124,7 @@ class TritonRunner:
         return max(1, int(free // (spaces + passing)))
 
 
-def _form(
+def form_for(
     model: Model, schedule: Schedule, temperature: float, messages: Tensor | None, free: int
 ) -> Form:
     """Spins where they can stand for the model and its messages, and fit as a whole batch."""

@@ -1,3 +1,5 @@
+# Triton reads annotations as types of its own, so kernels have only those.
+# mypy: allow-untyped-defs
 """The kernel for spins. `spin_work` describes its records, and `launches` its spans."""
 
 import triton
@@ -134,8 +136,10 @@ def _edge(
         slope, mean = _marginal(right, coupling, heat, SUM)
         if end == 0:
             top = mean + _top(left + slope, heat, SUM)
-        number = tl.load(numbers + side) * (left + slope) - left
-        tl.store(messages + (2 * edge + end) * tile, number, mask=on)
+        # With no move on this side, another step of the level may be reading the link.
+        share = tl.load(numbers + side)
+        moves = on & ((share > 0) | (tl.load(links + side) >= 0))
+        tl.store(messages + (2 * edge + end) * tile, share * (left + slope) - left, mask=moves)
         logit = tl.load(links + side + 1)
         tl.store(column + logit * tile, left + slope, mask=on & (logit >= 0) & (logit < rows))
         bound += tl.load(numbers + side + 1) * (mean - top)

@@ -1,3 +1,5 @@
+# Triton reads annotations as types of its own, so kernels have only those.
+# mypy: allow-untyped-defs
 """The kernel for any tables. `table_work` describes its records, and `launches` its spans."""
 
 import triton

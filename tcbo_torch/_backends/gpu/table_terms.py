@@ -28,9 +28,9 @@ def part_rows(graph: Graph, batched: tuple[bool, ...]) -> tuple[np.ndarray, int,
     """The first row of each of a model's parts, where the shared ones end, and where all do."""
     sizes = [len(graph.states) * graph.most_states, 0]
     sizes += [math.prod(group.stored_shape) for group in graph.groups]
-    own = np.array(batched)
-    shared = 1 + starts_of(sizes * ~own)
-    others = shared[-1] + starts_of(sizes * own)
+    own, counts = np.array(batched), np.array(sizes)
+    shared = 1 + starts_of(counts * ~own)
+    others = shared[-1] + starts_of(counts * own)
     return np.where(own, others[:-1], shared[:-1]), int(shared[-1]), int(others[-1])
 
 

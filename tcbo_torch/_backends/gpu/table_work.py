@@ -214,7 +214,7 @@ class _Builder:
             if source == WINDOW:
                 peak = self.scratch.take(here.level, np.ones_like(trips))
                 floor = form[r] + kept[r]
-                peaks = [peak, 1, trips, chosen[3], floor, chosen[5]]
+                peaks: list[Column] = [peak, 1, trips, chosen[3], floor, chosen[5]]
                 self.records.add(here, PROFILE, 1, (trips, 0, 0), peaks, [])
                 here, trips, chosen[7] = here.at(here.stage + 1), terms.pair_windows[pair[r]], peak
             reals = [weight[r], float(sink == TAKE)]

@@ -1,3 +1,5 @@
+# Triton reads annotations as types of its own, so kernels have only those.
+# mypy: allow-untyped-defs
 """What both kernels do alike: find a thread's model, and add to its share of the bound.
 
 Every tensor in a kernel has one element for each thread of the program. It then has only one

@@ -20,28 +20,27 @@ from tcbo_torch._schedule.schedule import compile_schedule
 from tcbo_torch._schedule.steps import Request
 from tcbo_torch._schedule.trws import trws
 
-# A tile as wide as a warp makes every item a warp of its own, so that a lost barrier shows.
 _MODELS = 32
-_ONE_PROGRAM, _MANY_PROGRAMS = Size(1, 1), Size(1, 2, least=1)
+# A method, the size that the device is taken to have, models, and iterations. The first is one
+# launch in which every item is a warp, so that a lost barrier shows. The second is many launches
+# of several programs, and long enough to be replayed as a graph.
+_RUNS = (trws, Size(1, 1), _MODELS, 2), (mplp, Size(1, 5, least=1), 2, 3)
 
 
 def try_kernels(driver: Cuda, dtype: torch.dtype, is_sum: bool) -> None:
-    """Raises if the kernels for this type, at max or at sum, fail or differ from the reference.
-
-    Each model runs with steps at its variables in one launch, and with steps at its factors in
-    many launches, replayed.
-    """
-    temperature, every = 0.7 * is_sum, np.arange(_MODELS)
+    """Raises if the kernels of this type, at max or at sum, fail or differ from the reference."""
+    temperature = 0.7 * is_sum
     tolerance = 1e-3 if dtype == torch.float32 else 1e-9
-    for model in _models(dtype):
-        regions = factor_regions(model._graph)
-        for method, size in (trws, _ONE_PROGRAM), (mplp, _MANY_PROGRAMS):
+    for batch in _models(dtype):
+        regions = factor_regions(batch._graph)
+        for method, size, count, iterations in _RUNS:
+            model, every = batch[:count], np.arange(count)
             schedule = compile_schedule(regions, method(Request(regions, None, not is_sum)))
             sized = copy.copy(driver)
             sized.size = size
             runner = TritonRunner(model.to(driver.device), schedule, temperature, None, sized)
-            found = runner.run(every, 2)
-            right = TorchRunner(model, schedule, temperature, None).run(every, 2)
+            found = runner.run(every, iterations)
+            right = TorchRunner(model, schedule, temperature, None).run(every, iterations)
             for name, expected in (
                 ("bounds", right.bounds),
                 ("beliefs", right.beliefs),
@@ -51,7 +50,7 @@ def try_kernels(driver: Cuda, dtype: torch.dtype, is_sum: bool) -> None:
                 if not torch.allclose(actual, expected, rtol=tolerance, atol=tolerance):
                     raise RuntimeError(f"their {name} differ from those of the torch back end")
             # Rounding may break a near tie the other way.
-            if (found.assignment.cpu() != right.assignment).any(1).sum() > _MODELS // 8:
+            if (found.assignment.cpu() != right.assignment).any(1).sum() > max(1, count // 8):
                 raise RuntimeError("their assignments differ from those of the torch back end")
 
 
@@ -61,8 +60,8 @@ def _models(dtype: torch.dtype) -> Iterator[Model]:
     def draw(*shape: int) -> torch.Tensor:
         return torch.tensor(rng.normal(size=(_MODELS, *shape)), dtype=dtype, device="cpu")
 
-    yield ising([(0, 1), (2, 3), (0, 2), (1, 3)], draw(4), draw(4))
-    yield pairwise([(0, 1)], draw(2, 8), Potts(draw(1).abs()))
+    yield ising([(0, 1), (2, 3), (4, 5), (0, 2), (1, 3)], draw(5), draw(6))
+    yield pairwise([(0, 1), (2, 3)], draw(4, 8), Potts(draw(2).abs()))
     triple = draw(2, 3, 3)
     triple[:, 1, 2] = -math.inf
-    yield factor_graph([2, 3, 3], [((0, 1, 2), triple), ((0, 1), draw(2, 3)), ((2,), draw(3))])
+    yield factor_graph([2, 3, 3, 2], [((0, 1, 2), triple), ((2, 3), draw(3, 2))])

@@ -14,14 +14,14 @@ _REALS = {"memory", "reals", "scales", "numbers"}
 class Variant(NamedTuple):
     kernel: str
     real: str
-    index: str
+    integer: str
     is_sum: bool
 
     def signature(self) -> dict[str, str]:
         """The type of each argument, as Triton spells it."""
         types = {}
         for parameter in kernel(self.kernel).params:
-            pointee = self.real if parameter.name in _REALS else self.index
+            pointee = self.real if parameter.name in _REALS else self.integer
             pointer = "*fp64" if parameter.name == "tally" else f"*{pointee}"
             types[parameter.name] = parameter.annotation or pointer
         return types
@@ -32,8 +32,11 @@ class Variant(NamedTuple):
         from triton.compiler import ASTSource
 
         types = self.signature()
-        pointers = [n for n, kind in enumerate(types.values()) if kind.startswith("*")]
-        aligned = {(n,): [["tt.divisibility", 16]] for n in pointers}
+        aligned = {
+            (n,): [["tt.divisibility", 16]] * kind.startswith("*")
+            for n, kind in enumerate(types.values())
+            if kind.startswith("*") or kind == "constexpr"
+        }
         source = ASTSource(kernel(self.kernel), types, {"SUM": self.is_sum}, aligned)
         return triton.compile(source, target=GPUTarget("cuda", capability, 32), options=OPTIONS)
 

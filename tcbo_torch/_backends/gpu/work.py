@@ -82,6 +82,11 @@ class Work:
     chosen: range
     derived: dict[Any, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        for name, array in self.arrays.items():
+            if array.dtype.kind == "i":
+                self.arrays[name] = array.astype(self.index_type, copy=False)
+
     @property
     def index_type(self) -> type[np.signedinteger]:
         items = np.diff(self.tasks.starts) * self.tasks.width

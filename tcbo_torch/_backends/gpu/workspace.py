@@ -9,7 +9,7 @@ from einops import rearrange
 from torch import Tensor
 
 from tcbo_torch._backends.gpu.device import Cuda
-from tcbo_torch._backends.gpu.launches import THREADS, launches_for, tile_for
+from tcbo_torch._backends.gpu.launches import THREADS, launches_for, room_for, tile_for
 from tcbo_torch._backends.gpu.work import Work
 
 # The most iterations of one launch. It limits the tally, and how long a kernel holds the device.
@@ -83,7 +83,7 @@ class _Pass:
             return kept(work.derived, (key, device, kind), lambda: upload(array, device, kind))
 
         size = space.driver.size
-        shape = reading, space.tile, max(1, size.programs // space.tiles), size.least
+        shape = reading, space.tile, room_for(space.tiles, size), size.least
         plan = kept(work.derived, shape, lambda: launches_for(work, *shape))
         self.longest = LONGEST_LAUNCH if plan.repeats and not reading else 1
         threads = THREADS // space.tile, space.tile
