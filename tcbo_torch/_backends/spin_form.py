@@ -44,7 +44,7 @@ def spin_form(model: Model) -> SpinForm | None:
     profiles = [None if g.profile is None else g.profile.tolist() for g in graph.groups]
     if profiles == [SPIN_PROFILE.tolist()] and torch.equal(down, -up):
         return SpinForm(up, listed(model._part(FIRST_GROUP), 1), constant, None)
-    if model._magnitude > _LARGEST_SPLIT or model._values.isinf().any():
+    if model._magnitude > _LARGEST_SPLIT or model._forbids:
         return None
 
     tables = torch.cat([listed(model._tables(g), 3) for g in range(len(graph.groups))], 1).double()

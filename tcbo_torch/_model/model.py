@@ -239,6 +239,11 @@ class Model:
             bases[:, number] = self._starts[number] + self._row_of(number) * math.prod(tail)
         return bases
 
+    @cached_property
+    def _forbids(self) -> bool:
+        """Whether a score is -inf, or a variable has fewer states than another."""
+        return bool(self._values.numel() and self._values.detach().min() == -math.inf)
+
     def _support(self) -> str:
         """A fingerprint of the -inf and huge entries, which put such numbers in messages."""
         values = self._values.detach().cpu().numpy()

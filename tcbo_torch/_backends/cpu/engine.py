@@ -80,6 +80,11 @@ def fixed_states(model: Model, most: int) -> tuple[int, ...] | None:
     return None
 
 
+def raises(hot: Any, messages: np.ndarray, iterations: int) -> bool:
+    """Whether to turn tables into powers first, which costs an iteration and speeds up the rest."""
+    return bool(hot) and messages.dtype == np.float32 and iterations > 2
+
+
 def numpy_type(dtype: torch.dtype) -> type:
     return np.float32 if dtype == torch.float32 else np.float64
 

@@ -150,6 +150,10 @@ def larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
     """Where either is NaN it gives b, so `maximum(entry, best)` skips NaN entries."""
@@ -158,7 +162,8 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def minimum(_: Any, a: Any, b: Any) -> Any:
-    return elementwise(lambda c, x, y: c.select(c.fcmp_ordered("<", x, y), x, y), a, b)
+    """Like `maximum`."""
+    return elementwise(_smaller, a, b)
 
 
 @intrinsic
@@ -186,11 +191,17 @@ def like(_: Any, rows: Any, value: Any) -> Any:
 
 def _folded(combine: Callable[..., Any]) -> Callable[..., Any]:
     def emit(builder: Any, value: Any) -> Any:
-        width = half = value.type.count
-        while half := half // 2:
-            turned = _shuffle(builder, value, [lane ^ half for lane in range(width)])
-            value = combine(builder, value, turned)
-        return value
+        width = count = value.type.count
+        while count > 8:
+            halves = (
+                _shuffle(builder, value, list(range(n, n + count // 2))) for n in (0, count // 2)
+            )
+            value, count = combine(builder, *halves), count // 2
+        for half in 4, 2, 1:
+            if half < count:
+                turned = _shuffle(builder, value, [lane ^ half for lane in range(count)])
+                value = combine(builder, value, turned)
+        return _shuffle(builder, value, [lane % count for lane in range(width)])
 
     return emit
 
@@ -199,6 +210,12 @@ def _folded(combine: Callable[..., Any]) -> Callable[..., Any]:
 def largest(_: Any, vector: Any) -> Any:
     """In every lane, the largest lane. No lane may be NaN."""
     return elementwise(_folded(larger), vector)
+
+
+@intrinsic
+def smallest(_: Any, vector: Any) -> Any:
+    """Like `largest`."""
+    return elementwise(_folded(_smaller), vector)
 
 
 @intrinsic
@@ -238,6 +255,17 @@ def windows(_: Any, array: Any, width: Any) -> Any:
 def flat(_: Any, array: Any) -> Any:
     """The array's numbers, with no reference count and no wrap-around of negative indices."""
     return _pointing(Rows(array.dtype, None, 1), array)
+
+
+@intrinsic
+def local(_: Any, rows: Any, count: Any) -> Any:
+    """`len(count)` rows like `rows` on the stack. In unrolled loops they become registers."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        room = ir.ArrayType(context.get_value_type(rows.item), len(count))
+        return builder.bitcast(cgutils.alloca_once(builder, room), values[0].type)
+
+    return Rows(rows.dtype, rows.width, rows.width)(rows, count), emit
 
 
 @intrinsic

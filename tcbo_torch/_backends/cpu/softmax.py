@@ -13,6 +13,9 @@ from tcbo_torch._backends.cpu.lanes import call, elementwise, larger
 LN2 = math.log(2)
 # A temperature of 0 among positive ones runs as this, which leaves no trace in a sum.
 COLDEST = 1e-30
+# A sum may be taken as a product of powers of two, each raised to at least 2 ** FAINTEST so that
+# none is subnormal. It is good to float32's digits if it comes to at least LEAST_MASS.
+FAINTEST, LEAST_MASS = -60.0, 2.0**-30
 
 
 def heats(temperatures: np.ndarray) -> np.ndarray:

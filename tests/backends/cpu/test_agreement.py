@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import tcbo_torch as tcbo
-from tcbo_torch._backends.cpu import runner
+from tcbo_torch._backends.cpu import engine, runner
 from tcbo_torch._backends.cpu.rows.engine import RowEngine
 from tcbo_torch._backends.cpu.spins.engine import SpinEngine
 from tcbo_torch._backends.cpu.tables.engine import TableEngine
@@ -59,7 +59,7 @@ def test_random_graphs(method, temperature, engines):
         for batch in (), (19,):
             ties = seed % 2 or seed >= 9 or seed % 9 in (4, 5, 6)
             assert_agree(random_model(seed, batch), method, temperature, ties)
-    kinds = {(type(engine), engine.width > 1) for engine in engines}
+    kinds = {(type(used), used.width > 1) for used in engines}
     lanes = {(kind, wide) for kind in (SpinEngine, TableEngine) for wide in (False, True)}
     assert kinds == lanes | {(RowEngine, False)}
 
@@ -128,9 +128,9 @@ def test_threads_and_short_calls_change_nothing(method, threads, monkeypatch):
     alone = [tcbo.solve(model, method, **options) for model in large_models()]
 
     def eager(*job, choose=runner.engine_for):
-        engine = choose(*job)
-        engine.team = 3
-        return engine
+        chosen = choose(*job)
+        chosen.team = 3
+        return chosen
 
     threads(3)
     monkeypatch.setattr(runner, "engine_for", eager)
@@ -141,3 +141,29 @@ def test_threads_and_short_calls_change_nothing(method, threads, monkeypatch):
         assert_close(result.history, expected.history, 1e-12)
         assert torch.equal(result.beliefs, expected.beliefs)
         assert torch.equal(result.assignment, expected.assignment)
+
+
+def grid_model(kind, scale, zeros):
+    rng, edges = np.random.default_rng(0), tcbo.spin_glass((5, 6)).edges
+    batch, states = ((17,), 3) if kind == "few" else ((2,), 11)
+
+    def draw(*shape, zeros=zeros):
+        return torch.tensor(scale * random_scores(rng, shape, zeros=zeros), dtype=torch.float32)
+
+    if kind == "band":
+        tables = tcbo.TruncatedLinear(draw(len(edges), zeros=0).abs(), 2)
+    else:
+        tables = (
+            draw(states, states) if kind == "shared" else draw(*batch, len(edges), states, states)
+        )
+    return tcbo.pairwise(edges, draw(*batch, 30, states), tables)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+@pytest.mark.parametrize("kind", ["few", "dense", "shared", "band"])
+def test_kernels_for_a_fixed_number_of_states(kind, temperature, monkeypatch):
+    """At the larger scale products of powers underflow, and the kernels must notice."""
+    monkeypatch.setattr(engine, "_LEAST_SPECIALISED", 0)
+    for scale, zeros in (1, 0), (1, 0.1), (12, 0):
+        for method in "trws", "heskes":
+            assert_agree(grid_model(kind, scale, zeros), method, temperature, ties=True, max_iter=5)

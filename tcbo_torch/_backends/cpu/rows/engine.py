@@ -1,19 +1,22 @@
 """Feed the row kernels."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._backends.cpu.engine import Outputs, aligned, fixed_states, kept, numpy_type
+from tcbo_torch._backends.cpu.engine import Outputs, aligned, fixed_states, kept, numpy_type, raises
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.pairs import TALLIED, Layout, layout_of
 from tcbo_torch._backends.cpu.rows import kernels
 from tcbo_torch._backends.cpu.rows.kernels import MARGIN
 from tcbo_torch._backends.cpu.rows.marginals import WIDEST_BAND
+from tcbo_torch._backends.cpu.rows.powers import raise_tables, write_beliefs
 from tcbo_torch._backends.cpu.score import constants, list_factors, write_scores
+from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._backends.cpu.team import in_step
 from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._model.graph import Graph
@@ -75,12 +78,13 @@ class _Places:
 
 
 class _Scores(NamedTuple):
-    """What several models share is stored once; the last two give each model's rows."""
+    """What several models share is stored once; the `_rows` give each model's."""
 
     unary: np.ndarray
     tables: np.ndarray
     unary_rows: np.ndarray
     table_rows: np.ndarray
+    attractive: bool
 
 
 def _arranged(model: Model, layout: Layout, places: _Places) -> _Scores:
@@ -105,7 +109,8 @@ def _arranged(model: Model, layout: Layout, places: _Places) -> _Scores:
     for start, stop, part in zip(starts, starts[1:], parts, strict=False):
         tables[:, start:stop] = part.reshape(len(part), stop - start)
     rows = np.broadcast_to(np.arange(len(tables)).reshape(batch), model._batch).ravel()
-    return _Scores(unary, tables, model._row_of(UNARY), rows)
+    attractive = graph.groups[0].profile is not None and bool((tables >= 0).all())
+    return _Scores(unary, tables, model._row_of(UNARY), rows, attractive)
 
 
 def _term(graph: Graph, dtype: type) -> tuple[np.ndarray, np.ndarray, int, int] | None:
@@ -131,6 +136,7 @@ class RowEngine:
         self, model: Model, schedule: Schedule, temperature: float, layout: Layout
     ) -> None:
         self._model, self._layout = model, layout
+        self._schedule, self._temperature = schedule, temperature
         self._dtype = dtype = numpy_type(working_dtype(model))
         wide = dtype == np.float32
         places = kept(schedule.derived, "rows", wide, lambda: _Places(schedule, layout, wide))
@@ -142,7 +148,7 @@ class RowEngine:
         self._totals = places.link_size if layout.running else None
         self._owners = layout.owners if layout.running else _NO_OWNERS
         self._rows = places.link_size + layout.running * places.node_size
-        self.constant, self.size = constants(model), 3 * self._rows
+        self.constant, self.size = constants(model), 3 * self._rows + self._scores.tables.shape[1]
         banded = not temperature and model._graph.groups[0].profile is not None
         take = 10 + (0 if banded else places.work * (0.3 if temperature else 0.06))
         self.work = len(layout.links) * take * (1 if wide else 2)
@@ -167,6 +173,26 @@ class RowEngine:
 
         self._programs = kept(schedule.derived, "row rates", (temperature, places), arrays)
 
+    @cached_property
+    def _raised(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Where each dense table begins, and its rate; None if one is used at two temperatures."""
+        if self._model._graph.groups[0].profile is not None:
+            return None
+        schedule, links, end = self._schedule, self._layout.links, self._scores.tables.shape[1]
+        starts, first, table = np.unique(
+            self._places.links[:, kernels.TABLE], return_index=True, return_inverse=True
+        )
+        weights = schedule.region_weight.copy()
+        weights[schedule.centre] = schedule.weight
+        weights = weights[schedule.regions.parent[links]]
+        at_edge = schedule.centre >= len(self._layout.nodes)
+        taken = np.count_nonzero(schedule.takes)
+        mixed = at_edge.any() and not at_edge.sum() * 2 == taken == len(links)
+        if mixed or (weights[first][table] != weights).any():
+            return None
+        rates = heats(weights[first] * self._temperature)[:, 0].astype(np.float32)
+        return np.append(starts, end - MARGIN).astype(np.int64), rates
+
     def imported(self, messages: Tensor | None) -> np.ndarray:
         native = aligned((self._model._count, self._rows), self._dtype)
         if messages is None:
@@ -185,11 +211,22 @@ class RowEngine:
         return torch.from_numpy(entries).nan_to_num_(-math.inf)
 
     def scores(self, models: np.ndarray) -> tuple[np.ndarray, ...]:
-        unary, tables, unary_rows, table_rows = self._scores
-        return unary, tables, unary_rows[models], table_rows[models]
+        unary, tables, unary_rows, table_rows, _ = self._scores
+        gaps = np.zeros((len(models), 2), np.int64)
+        return unary, tables, unary_rows[models], table_rows[models], gaps
 
     def sweep(self, scores: Any, messages: np.ndarray, iterations: int, team: int) -> np.ndarray:
         mode = self._hot, self._totals, None, None
+        tables, rows = scores[1], scores[3]
+        if raises(self._hot, messages, iterations) and self._raised and tables.dtype == np.float32:
+            distinct, place = np.unique(rows, return_inverse=True)
+            powers = aligned((len(distinct), 2, tables.shape[1]), np.float32)
+            for row, out in zip(distinct, powers, strict=True):
+                out[0, -MARGIN:] = 1
+                raise_tables(tables[row], *self._raised, out, self._places.lanes)
+            apart = (powers.ctypes.data - tables.ctypes.data) // 4
+            gaps = apart + (2 * place[:, None] + [0, 1] - rows[:, None]) * tables.shape[1]
+            scores = *scores[:4], gaps
         return self._run(0, scores, messages, iterations, team, mode)
 
     def read(
@@ -203,7 +240,7 @@ class RowEngine:
         chosen = np.empty(out.assignment.shape, np.int64)
         self._run(2, scores, wide, 1, team, (None, None, None, chosen))
         chosen.take(layout.node_rows, 1, out=out.assignment, mode="clip")
-        kernels.write_beliefs(wide, logs, places.nodes, layout.nodes, out.beliefs, places.lanes)
+        write_beliefs(wide, logs, places.nodes, layout.nodes, out.beliefs, places.lanes)
         write_scores(places.factors, self._model, models, out.assignment, out.score)
 
     def _run(
@@ -218,6 +255,9 @@ class RowEngine:
         arrays, levels, term = self._programs[which]
         bounds = np.empty((team, len(messages), iterations, 1))
         size = self._size if which == 0 else None
+        if term:
+            narrow = size and self._scores.attractive and 0 < term[2] <= WIDEST_BAND
+            term = *term, lanes(term[2]) if narrow else None
         room = self._model._graph.most_states + 4 * MARGIN
 
         def work(member: int, board: np.ndarray) -> None:

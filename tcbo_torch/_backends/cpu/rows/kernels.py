@@ -21,9 +21,7 @@ from tcbo_torch._backends.cpu.lanes import (
     fma,
     kernel,
     like,
-    maximum,
     rolled,
-    total,
     windows,
 )
 from tcbo_torch._backends.cpu.pairs import (
@@ -44,7 +42,6 @@ from tcbo_torch._backends.cpu.pairs import (
     TAKES_STOP,
 )
 from tcbo_torch._backends.cpu.rows.marginals import WIDEST_BAND, soft_max, take
-from tcbo_torch._backends.cpu.softmax import LN2, exp2
 from tcbo_torch._backends.cpu.team import meet, my_part
 from tcbo_torch._jit import inlined
 
@@ -91,7 +88,17 @@ def _grid_steps(
             places = links + (move[OWN] * 3 + TABLE)
             for shift in range(start, stop):
                 table, at, its_rates = tables + places[shift * 3], shift * stride, rates + index * 4
-                take(table, partner + at, (states, states), own + at, its_rates, width, hot, term)
+                take(
+                    table,
+                    partner + at,
+                    (states, states),
+                    own + at,
+                    its_rates,
+                    belief,
+                    width,
+                    hot,
+                    term,
+                )
         for shift in range(start, stop):
             for part in range(stride // len(width)):
                 at = shift * stride + part * len(width)
@@ -138,6 +145,7 @@ def _node_step(
             (states, others),
             _own(ends, index, width, size),
             rates,
+            belief,
             width,
             hot,
             term,
@@ -211,7 +219,7 @@ def _edge_step(
         link, across = links + (move[OWN] + shift) * 3, links + (move[PARTNER] + shift) * 3
         table = messages + (totals + nodes[(move[NODE] + shift) * 2 + START])
         sizes, partner = (link[STATES], across[STATES]), messages + across[START]
-        take(tables + link[TABLE], partner, sizes, table, heat, width, hot, term)
+        take(tables + link[TABLE], partner, sizes, table, heat, belief, width, hot, term)
         _add(table, messages + link[START], -1.0, link[STATES], width)
     top = like(belief, 0.0)
     for index in range(low, low + 2):
@@ -279,9 +287,16 @@ def _steps(
 def _pointers(term: Any, spare: np.ndarray, width: Any) -> Any:
     if term is None:
         return None
-    line, inside, reach, power = term
+    line, inside, reach, power, band = term
     middle = windows(line, width) + len(line) // 2
-    return middle, windows(inside, width) + WIDEST_BAND, reach, power, windows(spare, width)
+    return middle, windows(inside, width) + WIDEST_BAND, reach, power, windows(spare, width), band
+
+
+@inlined
+def _gaps(gaps: np.ndarray, model: int, hot: Any) -> Any:
+    if hot is None:
+        return None
+    return gaps[model, 0], gaps[model, 1]
 
 
 @inlined
@@ -312,12 +327,12 @@ def sweep(
 ) -> None:
     """Each member of a team runs its part of every level, and writes its part of the bounds.
 
-    `scores` are the unaries, the tables, and each model's row in each.
+    `scores` are the unaries, the tables, each model's row in each, and its gaps for `take`.
     """
     rolled()
     steps, moves, step_rates, move_rates, nodes, links = arrays
     program = flat(steps), flat(moves), flat(step_rates), flat(move_rates), flat(nodes), flat(links)
-    all_unary, all_tables, unary_rows, table_rows = scores
+    all_unary, all_tables, unary_rows, table_rows, gaps = scores
     members, shape = len(board) - 1, _pointers(term, scratch[1], width)
     for model in range(len(all_messages)):
         numbers = (
@@ -326,7 +341,7 @@ def sweep(
             windows(all_messages, width) + model * all_messages.shape[1],
             windows(scratch[0], width),
         )
-        states = _row(chosen, model)
+        states, heated = _row(chosen, model), _gaps(gaps, model, hot)
         for iteration in range(bounds.shape[1]):
             if member == 0:
                 _refresh(program, numbers, owners, all_unary.shape[1], width, totals)
@@ -347,7 +362,7 @@ def sweep(
                         part,
                         numbers,
                         width,
-                        hot,
+                        heated,
                         totals,
                         logs,
                         states,
@@ -357,31 +372,3 @@ def sweep(
             bounds[model, iteration, 0] = bound
             if members > 1:
                 meet(flat(board), member, members)
-
-
-@kernel
-def write_beliefs(
-    all_logs: np.ndarray,
-    start: int,
-    nodes: np.ndarray,
-    variables: np.ndarray,
-    beliefs: np.ndarray,
-    width: Any,
-) -> None:
-    """The softmax of each node's logs, which begin at `start` and are used up."""
-    rolled()
-    most = beliefs.shape[2]
-    for model in range(len(beliefs)):
-        for node in range(len(nodes)):
-            logs = windows(all_logs, width) + (
-                model * all_logs.shape[1] + start + nodes[node, START]
-            )
-            states, mass, at = nodes[node, STATES], like(logs, 0.0), 0
-            while at < states:
-                logs[at] = exp2(logs[at] * (1 / LN2))
-                mass += logs[at]
-                at += len(width)
-            scale = 1 / first(maximum(total(mass), 1e-300))
-            out = flat(beliefs) + (model * len(nodes) + variables[node]) * most
-            for state in range(most):
-                out[state] = flat(logs)[state] * scale if state < states else 0.0

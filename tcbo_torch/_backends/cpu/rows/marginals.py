@@ -7,9 +7,19 @@ forbidden state, so that `maximum` and `exp2` skip both.
 import math
 from typing import Any
 
-from tcbo_torch._backends.cpu.lanes import flat, fma, largest, like, maximum, total
+from tcbo_torch._backends.cpu.lanes import (
+    first,
+    flat,
+    fma,
+    largest,
+    like,
+    maximum,
+    minimum,
+    smallest,
+    total,
+)
 from tcbo_torch._backends.cpu.pairs import RATE, UNIT
-from tcbo_torch._backends.cpu.softmax import exp2, log2
+from tcbo_torch._backends.cpu.softmax import FAINTEST, LEAST_MASS, exp2, log2
 from tcbo_torch._jit import inlined
 
 # A structured term whose penalty stops growing within this distance is searched as a band.
@@ -77,45 +87,104 @@ def _scan(
 
 
 @inlined
+def _least(partner: Any, states: int, width: Any) -> Any:
+    least, at = minimum(partner[0], math.inf), len(width)
+    while at < states:
+        least = minimum(partner[at], least)
+        at += len(width)
+    return smallest(least)
+
+
+@inlined
+def _product(
+    table: Any, partner: Any, sizes: Any, own: Any, rates: Any, spare: Any, width: Any, gaps: Any
+) -> bool:
+    """`_scan` at T > 0 with K powers instead of K * K. False if it cannot be trusted.
+
+    The table's powers, less its top, lie `gaps[0]` after it, and that top `gaps[1]` after it.
+    """
+    states, others = sizes
+    least, at = _least(partner, others, width), 0
+    while at < others:
+        spare[at] = exp2(maximum((least - partner[at]) * rates[RATE], FAINTEST))
+        at += len(width)
+    top, weights, at = flat(table)[gaps[1]] - least, flat(spare), 0
+    while at < states:
+        row, other = table + (gaps[0] + at), others & 1
+        mass, second = own[at] * 0.0, like(own, row[0]) * like(weights, weights[0] if other else 0)
+        while other < others:
+            mass = fma(like(own, row[other * states]), weights[other], mass)
+            second = fma(like(own, row[(other + 1) * states]), weights[other + 1], second)
+            other += 2
+        mass += second
+        if first(smallest(minimum(mass, 1.0))) < LEAST_MASS:
+            return False
+        _keep(own, at, fma(log2(mass), rates[UNIT], top))
+        at += len(width)
+    return True
+
+
+@inlined
 def take(
-    table: Any, partner: Any, sizes: Any, own: Any, rates: Any, width: Any, hot: Any, term: Any
+    table: Any,
+    partner: Any,
+    sizes: Any,
+    own: Any,
+    rates: Any,
+    spare: Any,
+    width: Any,
+    hot: Any,
+    term: Any,
 ) -> None:
-    """`sizes` are the states of this end and of the other.
+    """`sizes` are the states of this end and of the other. `hot` holds `_product`'s gaps, or zeros.
 
     With a structured `term`, `table` holds the weight. The term is `(line, inside, reach, power,
-    spare)`: `line[d]` is the unit table at b - a = d, which is `-abs(d) ** power` up to `reach` and
-    flat from there on; `inside[a]` is 0 for a state and NaN beside them.
+    room, band)`: `line[d]` is the unit table at b - a = d, which is `-abs(d) ** power` up to
+    `reach` and flat from there on; `inside[a]` is 0 for a state and NaN beside them.
     """
     if term is None:
+        if hot is not None:
+            powers, top = hot
+            if powers and _product(table, partner, sizes, own, rates, spare, width, (powers, top)):
+                return
         _scan(table, sizes[0], 1.0, partner, sizes, own, rates, width, hot)
         return
-    line, inside, reach, power, spare = term
-    weight, states = flat(table)[0], sizes[0]
-    if hot is not None or weight < 0:
-        _scan(line, -1, weight, partner, sizes, own, rates, width, hot)
-        return
+    line, inside, reach, power, room, band = term
+    if hot is not None:
+        _scan(line, -1, flat(table)[0], partner, sizes, own, rates, width, hot)
+    else:
+        shape = line, inside, reach, power, room
+        _structured(flat(table)[0], partner, sizes[0], own, rates, width, shape, band)
 
-    top, at = maximum(-partner[0], -math.inf), len(width)
-    while at < states:
-        top = maximum(-partner[at], top)
-        at += len(width)
-    floor = largest(top) + weight * flat(line)[reach]
-    if reach > WIDEST_BAND and weight > 0:
+
+@inlined
+def _structured(
+    weight: Any, partner: Any, states: int, own: Any, rates: Any, width: Any, term: Any, band: Any
+) -> None:
+    """In O(K), for a weight that is not negative. `band` is None, or a tuple as long as the reach
+    that promises such weights."""
+    line, inside, reach, power, room = term
+    if band is not None:
+        reach = len(band)
+    elif weight < 0:
+        _scan(line, -1, weight, partner, (states, states), own, rates, width, None)
+        return
+    elif reach > WIDEST_BAND and weight > 0:
         if power == 1:
-            _cones(flat(partner), states, weight, flat(spare))
+            _cones(flat(partner), states, weight, flat(room))
         else:
-            _parabolas(flat(partner), states, weight, flat(spare))
-    at = 0
+            _parabolas(flat(partner), states, weight, flat(room))
+    ceiling, at = _least(partner, states, width) - weight * flat(line)[reach], 0
     while at < states:
-        best = maximum(-partner[at], floor)
+        least = minimum(partner[at], ceiling)
         if reach <= WIDEST_BAND:
             for distance in range(1, reach):
-                cost = like(own, weight * flat(line)[distance])
-                best = maximum(cost + inside[at - distance] - partner[at - distance], best)
-                best = maximum(cost + inside[at + distance] - partner[at + distance], best)
+                cost = like(own, -weight * flat(line)[distance])
+                least = minimum(cost + inside[at - distance] + partner[at - distance], least)
+                least = minimum(cost + inside[at + distance] + partner[at + distance], least)
         elif weight > 0:
-            best = maximum(like(own, spare[at]), best)
-        _keep(own, at, best)
+            least = minimum(-like(own, room[at]), least)
+        _keep(own, at, -least)
         at += len(width)
 
 

@@ -1,7 +1,6 @@
 """Feed the table kernels."""
 
 import math
-import os
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from tcbo_torch._backends.cpu.engine import (
     kept,
     numpy_type,
     padded,
+    raises,
 )
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.score import constants, list_factors, numbers_of, write_scores
@@ -27,7 +27,7 @@ from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
 
-_WIDTH = int(os.environ.get("TW", 16))
+_WIDTH = 16
 # The entries that one tile's tables may have. Larger models run alone, which bounds the memory.
 _LARGEST_TILE = 2**26
 
@@ -102,7 +102,10 @@ class TableEngine:
         if self._size and self._compiled.pairs and team == 1:
             bounds = np.zeros((len(messages), iterations, self.width))
             given = self._compiled.pairs, self._rates[self._dtype], scores[0], messages, bounds
-            sweep_pairs(*given, self._scratch(self._dtype), self._lanes, self._hot, self._size)
+            edges = self._model._graph.factor_starts[-1] * raises(self._hot, messages, iterations)
+            powers = aligned((edges, len(self._size) ** 2 + 1, self.width), self._dtype)
+            forbids = True if self._model._forbids else None
+            sweep_pairs(*given, powers, self._lanes, self._hot, self._size, forbids)
             return bounds
         nothing = np.empty((0, 0, 0), messages.dtype)
         return self._run(scores[0], messages, iterations, team, nothing)

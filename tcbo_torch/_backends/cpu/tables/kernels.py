@@ -24,6 +24,7 @@ from tcbo_torch._backends.cpu.tables.program import (
     KEPT,
     KIND,
     LINK,
+    MAP,
     MESSAGE,
     MOVE,
     OFFSETS,
@@ -43,30 +44,50 @@ from tcbo_torch._jit import inlined
 
 
 @inlined
-def gather(
-    region: Any, links: Any, offsets: Any, own: Any, messages: Any, skip: int, out: Any
-) -> None:
-    """A region's table, without the message that lies at `skip`. `out` may be its own terms."""
-    source, size, written = own + region[TABLE], region[SIZE], False
-    for index in range(region[UP], region[DOWN]):
-        if links[index * LINK + MESSAGE] != skip:
-            message = messages + links[index * LINK + MESSAGE]
+def _mapped(links: Any, index: int, offsets: Any, messages: Any) -> Any:
+    link = links + index * LINK
+    return messages + link[MESSAGE], offsets + link[MAP]
+
+
+@inlined
+def gather(region: Any, links: Any, offsets: Any, own: Any, messages: Any, out: Any) -> None:
+    """A region's table. `out` may be its own terms."""
+    source, size, index = own + region[TABLE], region[SIZE], region[UP]
+    if index == region[END]:
+        for entry in range(size):
+            out[entry] = source[entry]
+    while index < region[END]:
+        link = links + index * LINK
+        left = region[END] - index if link[MAP] >= 0 else 0
+        if index < region[DOWN]:
+            message = messages + link[MESSAGE]
             for entry in range(size):
                 out[entry] = source[entry] + message[entry]
-            source, written = out, True
-    for index in range(region[DOWN], region[END]):
-        link = links + index * LINK
-        if link[MESSAGE] != skip:
+            index += 1
+        elif left >= 4:  # several messages in one pass over the table
+            a, at_a = _mapped(links, index, offsets, messages)
+            b, at_b = _mapped(links, index + 1, offsets, messages)
+            c, at_c = _mapped(links, index + 2, offsets, messages)
+            d, at_d = _mapped(links, index + 3, offsets, messages)
+            for entry in range(size):
+                rest = source[entry] - a[at_a[entry]] - b[at_b[entry]]
+                out[entry] = rest - c[at_c[entry]] - d[at_d[entry]]
+            index += 4
+        elif left >= 2:
+            a, at_a = _mapped(links, index, offsets, messages)
+            b, at_b = _mapped(links, index + 1, offsets, messages)
+            for entry in range(size):
+                out[entry] = source[entry] - a[at_a[entry]] - b[at_b[entry]]
+            index += 2
+        else:
             message, base = messages + link[MESSAGE], offsets + link[OFFSETS]
-            rest, dropped = base + link[KEPT], link[DROPPED]
+            others, dropped = base + link[KEPT], link[DROPPED]
             for inner in range(link[KEPT]):
                 value, before, after = message[inner], source + base[inner], out + base[inner]
                 for other in range(dropped):
-                    after[rest[other]] = before[rest[other]] - value
-            source, written = out, True
-    if not written:
-        for entry in range(size):
-            out[entry] = source[entry]
+                    after[others[other]] = before[others[other]] - value
+            index += 1
+        source = out
 
 
 @inlined
@@ -89,8 +110,10 @@ def _marginal(table: Any, link: Any, offsets: Any, heat: Any, hot: Any, out: Any
     rest, dropped = base + link[KEPT], link[DROPPED]
     for inner in range(link[KEPT]):
         entries, top = table + base[inner], like(table, -math.inf)
-        for other in range(dropped):
-            top = maximum(entries[rest[other]], top)
+        if dropped & 1:
+            top = maximum(entries[0], top)
+        for other in range(dropped & 1, dropped, 2):
+            top = maximum(entries[rest[other + 1]], maximum(entries[rest[other]], top))
         if hot is not None:
             mass = like(table, 0.0)
             for other in range(dropped):
@@ -137,16 +160,18 @@ def _step(
             partner = messages + move[PARTNER]
             _take_pair(own + other[TABLE], link, offsets, partner, its_heat, hot, message)
             continue
-        gather(other, links, offsets, own, messages, link[MESSAGE], table)
+        for entry in range(link[KEPT]):  # a take overwrites its message, but for the NaNs
+            message[entry] *= 0.0
+        gather(other, links, offsets, own, messages, table)
         source, sign = table, -1.0
         if move[KIND] != FROM_CHILD:
             _marginal(table, link, offsets, its_heat, hot, marginal)
             source, sign = marginal, 1.0
         for entry in range(link[KEPT]):
-            message[entry] = fma(message[entry], 0.0, source[entry] * sign)
+            message[entry] = source[entry] * sign
 
     centre = regions + step[CENTRE] * REGION
-    gather(centre, links, offsets, own, messages, -1, table)
+    gather(centre, links, offsets, own, messages, table)
     top, known = like(own, 0.0), False
     for index in range(step[FIRST], step[STOP] + 1):
         closing = index == step[STOP]

@@ -12,8 +12,10 @@ from tcbo_torch._schedule.schedule import Schedule
 
 # A region's record: its table, and its links. Those from parents come before DOWN.
 TABLE, SIZE, UP, DOWN, END, REGION = range(6)
-# A link's record: where its message lies, and its `Projections` map.
-MESSAGE, KEPT, DROPPED, OFFSETS, LINK = range(5)
+# A link's record: where its message lies, and its `Projections` map. From MAP on, the offsets hold
+# the child's entry for each of the parent's; it is -1 where the parent has more than _LARGEST_MAP.
+MESSAGE, KEPT, DROPPED, OFFSETS, MAP, LINK = range(6)
+_LARGEST_MAP = 2**14
 # A step's record. SNAPSHOT is where to copy the belief when reading, or -1.
 CENTRE, FIRST, STOP, TALLIED, SNAPSHOT, STEP = range(6)
 # A move's record. AT is its link's record, and OTHER the region at the far end. A parent with just
@@ -62,7 +64,16 @@ def write_program(schedule: Schedule) -> tuple[Program, Readout]:
     starts, ends = regions.ends
     down = starts[:-1] + np.bincount(regions.child, minlength=len(regions))
     link_of = ends % max(count, 1)
-    links = _records(regions.message_starts[link_of], *_maps(regions.link_maps, link_of))
+    maps = regions.link_maps
+    sizes = maps.kept * maps.dropped
+    small = np.flatnonzero(sizes <= _LARGEST_MAP)
+    map_starts = np.full(len(sizes), -1)
+    map_starts[small] = len(maps.offsets) + starts_of(sizes[small])[:-1]
+    owner, outer, inner = maps._replace(kind=small).pairs(np.arange(len(small)))
+    offsets = np.concatenate([maps.offsets, inner], dtype=np.int32)
+    offsets[map_starts[small][owner] + outer] = inner
+    described = *_maps(maps, link_of), map_starts[maps.kind[link_of]]
+    links = _records(regions.message_starts[link_of], *described)
 
     link, end_records = schedule.link, inverse(ends)
     parent, child = regions.parent[link], regions.child[link]
@@ -85,7 +96,7 @@ def write_program(schedule: Schedule) -> tuple[Program, Readout]:
     program = Program(
         _records(regions.table_starts[:-1], regions.sizes, starts[:-1], down, starts[1:]),
         links,
-        regions.link_maps.offsets,
+        offsets,
         _records(schedule.centre, moves[:-1], moves[1:], schedule.tallied, snapshot),
         _records(at, kind, other, links[partner, MESSAGE]),
     )

@@ -107,7 +107,7 @@ def decode(
         messages = rows_of(all_messages, width) + tile * all_messages.shape[1]
         for number in range(len(arrays[0])):
             region = regions + number * REGION
-            gather(region, links, offsets, own, messages, -1, own + region[TABLE])
+            gather(region, links, offsets, own, messages, own + region[TABLE])
         for turn in range(len(order)):
             variable, start, stop = order[turn], visit_starts[turn], visit_starts[turn + 1]
             states = sizes[variable]
