@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from tcbo_torch._files.errors import printable
 from tcbo_torch._plots.canvas import quantity
@@ -14,16 +15,23 @@ from tcbo_torch._solve.result import Result
 _MOST_LINES = 24
 
 
+class Effort(NamedTuple):
+    """What this launch did. `compiling` is part of `seconds`."""
+
+    models: int
+    seconds: float
+    compiling: float
+    ranks: int
+
+
 def duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.{2 if seconds < 1 else 1 if seconds < 10 else 0}f} s"
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
-def of_sweep(
-    config: Config, folder: Folder, by_case: Sequence[Totals], new: int, seconds: float, ranks: int
-) -> str:
-    """A line for each case, with its seeds taken together. `new` models were solved this time."""
+def of_sweep(config: Config, folder: Folder, by_case: Sequence[Totals], effort: Effort) -> str:
+    """A line for each case, with its seeds taken together."""
     groups: dict[tuple[str, ...], Totals] = {}
     for case, totals in zip(config.cases, by_case, strict=True):
         automatic = "log_partition" if case.temperature else "maximize"
@@ -55,12 +63,13 @@ def of_sweep(
         lines.append("* This method's value is an estimate, and no bound.")
     if every.out_of_time:
         lines.append(f"{every.out_of_time:,} models ran out of time.")
-    lines.append(_timing(every, new, seconds, ranks, folder))
+    lines.append(_timing(every, effort, folder))
     lines.append(f"A row for each model: {folder.table}")
     return "\n".join(map(printable, lines))
 
 
-def _timing(every: Totals, new: int, seconds: float, ranks: int, folder: Folder) -> str:
+def _timing(every: Totals, effort: Effort, folder: Folder) -> str:
+    new, seconds, compiling, ranks = effort
     if not new:
         return (
             f"An earlier run solved all of them, in {duration(every.seconds)}. "
@@ -68,7 +77,8 @@ def _timing(every: Totals, new: int, seconds: float, ranks: int, folder: Folder)
         )
     shared = f" on {ranks} ranks" * (ranks > 1)
     kept = f" The other {every.models - new:,} were already done." * (new < every.models)
-    return f"Solved {new:,} in {duration(seconds)}{shared}.{kept}"
+    once = f", after {duration(compiling)} to compile kernels, which are kept" * (compiling > 0)
+    return f"Solved {new:,} in {duration(seconds - compiling)}{shared}{once}.{kept}"
 
 
 def of_curves(results: Mapping[str, Result], files: Sequence[Path]) -> str:

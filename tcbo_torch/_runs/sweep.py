@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import torch
 
+from tcbo_torch._maximize.timer import compiling
 from tcbo_torch._runs import rows, summary
 from tcbo_torch._runs.config import Chunk, Config
 from tcbo_torch._runs.folder import Folder, Totals
@@ -26,7 +27,7 @@ _FEWEST, _LARGEST_PADDED = 8, 4096
 def run_sweep(config: Config, folder: Folder, ranks: Ranks, device: torch.device) -> str | None:
     """Returns the summary on rank 0."""
     began, chunks = time.monotonic(), list(config.chunks())
-    missing, leftovers = None, []
+    missing, leftovers, compiled = None, [], compiling.seconds
     try:
         if ranks.rank == 0:
             rehearse(config, config.solve, device)
@@ -56,14 +57,15 @@ def run_sweep(config: Config, folder: Folder, ranks: Ranks, device: torch.device
         for path in leftovers:
             path.unlink(missing_ok=True)
     new = sum(chunk.models for chunk in missing)
-    return summary.of_sweep(config, folder, by_case, new, time.monotonic() - began, ranks.size)
+    effort = summary.Effort(new, time.monotonic() - began, compiling.seconds - compiled, ranks.size)
+    return summary.of_sweep(config, folder, by_case, effort)
 
 
 def _solve_chunks(
     config: Config, folder: Folder, missing: list[Chunk], ranks: Ranks, device: torch.device
 ) -> None:
     total, wanted = len(config.cases) * config.models["count"], sum(c.models for c in missing)
-    start, done, left = time.monotonic(), 0, ""
+    start, done, left = _working_time(), 0, ""
 
     def show(now: Snapshot | None = None) -> None:
         text = f"{total - wanted + done:,} of {total:,} models{left}"
@@ -75,13 +77,17 @@ def _solve_chunks(
     with Progress(None if ranks.rank == 0 else False, at_once=True) as progress, _interruptible():
         while (number := ranks.ticket()) < len(missing):
             show()
-            began, chunk = time.monotonic(), missing[number]
+            began, chunk = _working_time(), missing[number]
             result = _solved_chunk(config, chunk, device, show if progress.shown else None)
-            totals = rows.totals(result, time.monotonic() - began)
+            totals = rows.totals(result, _working_time() - began)
             folder.store(chunk, rows.rows(config, chunk, result), totals)
             del result
             done = ranks.count(chunk.models)
-            left = f", {summary.duration((time.monotonic() - start) * (wanted / done - 1))} left"
+            left = f", {summary.duration((_working_time() - start) * (wanted / done - 1))} left"
+
+
+def _working_time() -> float:
+    return time.monotonic() - compiling.seconds
 
 
 def _solved_chunk(

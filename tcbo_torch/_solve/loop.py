@@ -18,6 +18,9 @@ from tcbo_torch._solve.status import Status
 _FIRST_CHECKS = 1, 4, 12, 24, 40, 64
 # At T = 0 a bound can rest for a few iterations while messages are still travelling.
 _PATIENCE = 8
+# NumPy takes microseconds to look at a member of an enum.
+_OPTIMAL, _CONVERGED = int(Status.OPTIMAL), int(Status.CONVERGED)
+_RUNNING, _INFEASIBLE = int(Status.OUT_OF_ITERATIONS), int(Status.INFEASIBLE)
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,11 @@ class Record:
         count, self.model = model._count, model
         self.bound, self.gap = np.full(count, np.inf), np.full(count, np.inf)
         self.score, self.lower = np.full(count, -np.inf), np.full(count, -np.inf)
-        self.status = np.full(count, int(Status.OUT_OF_ITERATIONS))
+        self.status = np.full(count, _RUNNING)
         self.iterations = np.zeros(count, np.int64)
         self.assignment = assignment
         self.beliefs: Tensor | None = None
-        self._rounds: list[tuple[np.ndarray, Tensor]] = []
+        self._rounds: list[tuple[np.ndarray, np.ndarray]] = []
         if assignment is not None:
             shaped = assignment.view(*model._batch, model.num_variables)
             self.score = model._score(shaped).reshape(-1).cpu().numpy()
@@ -64,45 +67,46 @@ class Record:
 
     def add(self, live: np.ndarray, reading: Reading, rules: Rules) -> np.ndarray:
         """Enter a round. Returns where the gap is closed."""
-        score, device = reading.score.cpu().numpy(), self.model.device
+        score, bounds = reading.score.cpu().numpy(), reading.bounds.cpu().numpy()
         whole = len(live) == len(self.bound)
         if self.assignment is None:
             self.assignment, self.score = reading.assignment, score
         else:
-            better = np.flatnonzero(score > self.score[live])
-            if len(better):
+            (better,) = (score > self.score[live]).nonzero()
+            if len(better) == len(self.score):
+                self.assignment, self.score = reading.assignment, score
+            elif len(better):
                 self.score[live[better]] = score[better]
-                rows, targets = (torch.from_numpy(x).to(device) for x in (better, live[better]))
-                self.assignment[targets] = reading.assignment[rows]
+                self.assignment[self._index(live[better])] = reading.assignment[self._index(better)]
         if whole or self.beliefs is None:
             self.beliefs = reading.beliefs
         else:
-            self.beliefs[torch.from_numpy(live).to(device)] = reading.beliefs
+            self.beliefs[self._index(live)] = reading.beliefs
 
-        bound, lower = reading.bounds[:, -1].cpu().numpy(), self.score[live]
+        bound, lower = bounds[:, -1], self.score[live]
         if rules.exact and rules.heat:
             lower = np.maximum(lower, bound)
         bound, self.gap[live], closed = settle(bound, lower, self.model._magnitude)
         self.bound[live], self.lower[live] = bound, lower
-        self.iterations[live] += reading.bounds.shape[1]
-        self._rounds.append((live, reading.bounds))
+        self.iterations[live] += bounds.shape[1]
+        self._rounds.append((live, bounds))
         return closed & rules.guaranteed
+
+    def _index(self, rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(rows).to(self.model.device)
 
     def history(self) -> Tensor:
         """[models, iterations]. From a model's last iteration on, it is the final bound."""
-        device = self.model.device
-        final = torch.from_numpy(self.bound).to(device)
         if len(self._rounds) == 1:
             history = self._rounds[0][1]
-            history[:, -1] = final
-            return history
-        history, done = final[:, None].repeat(1, int(self.iterations.max(initial=0))), 0
-        for live, bounds in self._rounds:
-            rows = slice(None) if len(live) == len(final) else torch.from_numpy(live).to(device)
-            history[rows, done : done + bounds.shape[1]] = bounds
-            done += bounds.shape[1]
-        ends = torch.from_numpy(self.iterations - 1).to(device)
-        return history.scatter_(1, ends[:, None], final[:, None])
+        else:
+            history, done = np.empty((len(self.bound), self.iterations.max(initial=0))), 0
+            history[:] = self.bound[:, None]
+            for live, bounds in self._rounds:
+                history[live, done : done + bounds.shape[1]] = bounds
+                done += bounds.shape[1]
+        history[np.arange(len(history)), self.iterations - 1] = self.bound
+        return torch.from_numpy(history).to(self.model.device)
 
 
 def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress) -> None:
@@ -127,22 +131,22 @@ def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress)
             record.forget_assignments()
         closed = record.add(live, reading, rules)
         bound = record.bound[live]
-        status = np.full(len(live), Status.OUT_OF_TIME if late else Status.OUT_OF_ITERATIONS)
+        status = np.full(len(live), int(Status.OUT_OF_TIME) if late else _RUNNING)
         if reading.residual is None:
-            status[_converged(before, bound, count, rules)] = Status.CONVERGED
+            status[_converged(before, bound, count, rules)] = _CONVERGED
         else:
-            status[reading.residual.cpu().numpy() < rules.tol] = Status.CONVERGED
-        status[closed] = Status.OPTIMAL
-        status[bound == -np.inf] = Status.INFEASIBLE
+            status[reading.residual.cpu().numpy() < rules.tol] = _CONVERGED
+        status[closed] = _OPTIMAL
+        status[bound == -np.inf] = _INFEASIBLE
         record.status[live] = status
         stopped = progress.stops(record.model, done, record.bound, record.lower)
         if ending:
             return
         if stopped:
-            record.status[live[status == Status.OUT_OF_ITERATIONS]] = Status.INTERRUPTED
+            record.status[live[status == _RUNNING]] = Status.INTERRUPTED
             return
         if rules.tol:
-            live = live[status == Status.OUT_OF_ITERATIONS]
+            live = live[status == _RUNNING]
         if progress.shown:
             text = f"iteration {done:,}, {len(live):,} open, mean bound {bound.mean():.8g}"
             progress.update(max(done / rules.max_iter, 1 - len(live) / len(record.bound)), text)

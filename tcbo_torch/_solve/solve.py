@@ -155,7 +155,7 @@ def _result(record: Record, runner: Runner, plan: Plan, backend: str) -> Result:
         assignment = torch.zeros(0, dtype=torch.int64, device=device)
         beliefs = assignment.to(model.dtype)
     assignment, history = assignment.view(*batch, variables), record.history()
-    if (infeasible := record.status == Status.INFEASIBLE).any():
+    if (infeasible := record.status == int(Status.INFEASIBLE)).any():
         beliefs[torch.from_numpy(infeasible).to(device)] = 0
     state = State(plan.regions.key, export, assignment)
     return Result(
@@ -165,7 +165,7 @@ def _result(record: Record, runner: Runner, plan: Plan, backend: str) -> Result:
         score=shaped(record.score),
         lower=shaped(record.lower),
         gap=shaped(record.gap),
-        optimal=shaped(record.status == Status.OPTIMAL),
+        optimal=shaped(record.status == int(Status.OPTIMAL)),
         beliefs=beliefs.view(*batch, variables, states),
         status=shaped(record.status),
         iterations=shaped(record.iterations),
