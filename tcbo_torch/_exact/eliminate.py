@@ -20,7 +20,7 @@ MEMORY = 2**31
 # Eight models' tables of this size leave the cache, and one model at a time is then faster.
 _LARGEST_IN_TILES = 2**16
 # One core's seconds for an entry: to maximise, and to sum with marginals.
-_PACE = 0.5e-9, 3.5e-9
+_PACE = 0.5e-9, 5e-9
 
 
 class Answer(NamedTuple):

@@ -14,6 +14,8 @@ HUGE = 2.0**62
 # A unit of the search's work takes about as long as this many table entries.
 _ENTRIES_PER_WORK = 8
 _WORK_PER_CALL = 10_000
+# The orders that are not random, and the work after which no other is tried if none has fitted.
+_PLAIN, _HOPELESS = 4, 10**7
 
 
 class Order(NamedTuple):
@@ -122,9 +124,11 @@ def elimination_order(
     limit = min(max_table, HUGE)
     if not len(search.states):
         return search.measured(np.zeros(0, np.int32), limit)
-    for order in search.candidates(limit, restarts, seed):
+    for tried, order in enumerate(search.candidates(limit, restarts, seed), 1):
         best = search.measured(order, limit, best.cost if best else math.inf) or best
         if best and 2 * _ENTRIES_PER_WORK * search.work > best.cost * models:
+            break
+        if not best and tried >= _PLAIN and search.work > _HOPELESS:
             break
         if clock is not None and clock.left <= 0:
             break

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from tcbo_torch._jit import compiled
 from tcbo_torch._model.model import CONSTANT, FIRST_GROUP, UNARY, Model
@@ -55,9 +56,10 @@ def problem_of(model: Model, rows: Array | None = None) -> Problem:
 
     def numbers(part: int) -> Array:
         own = model._rows(part).detach()
-        if len(own) > 1 and own.device.type != "cpu":
-            return own[model._row_of(part)[rows].tolist()].cpu().numpy()
-        return own.cpu().numpy()[model._row_of(part)[rows] if len(own) > 1 else slice(None)]
+        if len(own) == 1:
+            return own.cpu().numpy()
+        picked = (model._bases[rows, part] - model._starts[part]) // own.shape[1]
+        return own[torch.from_numpy(picked).to(own.device)].cpu().numpy()
 
     lengths = [len(group.scopes) * int(np.prod(group.shape)) for group in graph.groups]
     ends = np.cumsum([graph.states.sum(), *lengths, 1])

@@ -18,7 +18,7 @@ from tcbo_torch._model import arguments
 from tcbo_torch._model.model import Model
 from tcbo_torch._partition.exact import Eliminator
 from tcbo_torch._partition.record import Record
-from tcbo_torch._partition.rung import Rung
+from tcbo_torch._partition.rung import Calls, Limits, Rung, Shared
 from tcbo_torch._solve.entry import entry_point
 from tcbo_torch._solve.progress import Callback, Progress, Snapshot
 from tcbo_torch._solve.result import Result
@@ -30,9 +30,11 @@ Array = np.ndarray
 # The bytes that the work on one model needs for each entry of its dense tables.
 _BYTES_PER_ENTRY = 96
 # A rung is quick up to this many variables times entries, and then needs none below it.
-_QUICK = 2**23
+_QUICK = 2**21
 # Elimination that takes a model longer than this is preceded by a cheap interval.
 _SLOW_SECONDS = 1.0
+# Where the first rung may outlast the time limit, every model first gets a sketch with such tables.
+_SKETCH = 256
 _RESCUE_SECONDS = 10.0
 
 
@@ -88,13 +90,20 @@ def _memory(max_table: int) -> int:
     return wanted
 
 
+def _rung_seconds(record: Record, limit: int) -> float:
+    """A generous guess for one model."""
+    return 0.03 + 2e-5 * record.entries + 2e-7 * limit * record.model.num_variables
+
+
 class _Call:
     def __init__(
         self, record: Record, seconds: float, max_table: int, backend: str, shown: Progress
     ) -> None:
         self.record, self.seconds, self.max_table = record, seconds, max_table
         self.backend, self.shown = backend, shown
-        self.timer, self.memory = Timer(seconds), _memory(max_table)
+        # Putting the result together takes time too.
+        reserve = min(1e-8 * record.entries * len(record.bound), seconds / 2)
+        self.timer, self.memory = Timer(seconds - reserve), _memory(max_table)
         self._looks, self._thread = 0, threading.get_ident()
         self._gaps: dict[int, dict[object, float]] = {}
         self._climbed = np.zeros(len(record.bound), np.int64)
@@ -115,8 +124,8 @@ class _Call:
             if job.seconds * np.count_nonzero(~record.finished) > timer.left / 3:
                 self._open()
             if job.seconds > min(_SLOW_SECONDS, max(timer.left / 3, 0.1)):
-                self._climb(job.rows, job.seconds * 2e6)
-            if job.seconds < max(torch.get_num_threads() * timer.left, 0.01):
+                self._climb(job.rows, max(job.seconds * 1e6, _QUICK))
+            if job.seconds < max(torch.get_num_threads() ** 0.5 * timer.left, 0.01):
                 eliminator.run(job, self._watch)
             else:
                 self._hurried[job.rows] = True
@@ -156,25 +165,35 @@ class _Call:
         limits = [self.max_table]
         while limits[0] * variables > _QUICK and limits[0] > 16:
             limits.insert(0, 16 ** ((limits[0] - 1).bit_length() - 1 >> 2))
+        if len(rows) * _rung_seconds(record, limits[0]) > self.timer.left > 0:
+            self._take(rows[~record.closed(rows)], min(limits[0], _SKETCH), Shared({}, {}))
         for limit in limits:
             if limit * variables > most or self.timer.left <= 0:
                 return
-            record.make_room()
             self._take(rows[~record.closed(rows) & (self._climbed[rows] < limit)], limit)
         record.finished[rows] = (self._climbed[rows] == self.max_table) & ~self._hurried[rows]
 
-    def _take(self, rows: Array, limit: int) -> None:
+    def _take(self, rows: Array, limit: int, sketches: Shared | None = None) -> None:
         record, threads = self.record, torch.get_num_threads()
+        record.make_room()
         each = 64 * limit * record.model.num_variables + _BYTES_PER_ENTRY * record.entries
         team = max(1, min(threads, len(rows), self.memory // each))
-        limits, waiting = (limit, self.memory, threads // team), iter(rows.tolist())
+        limits, calls = (
+            Limits(limit, self.memory, threads // team),
+            Calls(self._rescue, self._watch),
+        )
+        waiting = iter(rows.tolist())
 
         def work(_: int) -> None:
             with contextlib.suppress(OutOfTime):
                 for row in waiting:
                     self.timer.check()
-                    gaps, calls = self._gaps.setdefault(row, {}), (self._rescue, self._watch)
-                    rung = Rung(record, row, limits, self.timer, gaps, calls)
+                    rung = Rung(
+                        record, row, limits, self.timer, self._gaps.setdefault(row, {}), calls
+                    )
+                    if sketches:
+                        rung.sketch(sketches)
+                        continue
                     rung.climb()
                     self._climbed[row] = limit
                     self._hurried[row] |= rung.hurried

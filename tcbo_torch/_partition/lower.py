@@ -5,6 +5,7 @@ each with an unrestricted distribution of its own. Given the rest, the best one 
 from exact elimination. Started at a feasible assignment, q never gives weight to a forbidden one.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -93,11 +94,17 @@ class MeanField:
                 circuit_for(own, scopes, split(own, scopes, order, np.inf).buckets)
             )
         self.beliefs, self.tables = np.zeros((2, self.starts[-1]))
-        self.constant = self.problem.tables[0, self.sources[:-1][(self.scopes < 0).all(1)]].sum()
+        self.constants = self.sources[:-1][(self.scopes < 0).all(1)]
         later = self.pieces.of_axis.max(1)[self.pieces.factors] > np.arange(
             len(self.pieces.factors)
         )
         self.counted_again = np.repeat(later, np.diff(self.starts))
+
+    def on(self, problem: Problem) -> "MeanField":
+        """The same clusters for other tables."""
+        other = copy.copy(self)
+        other.problem, (other.beliefs, other.tables) = problem, np.zeros((2, len(self.tables)))
+        return other
 
     def memory(self, enough: int) -> int:
         """The bytes that an update needs, or 0 if that is plainly under half of `enough`."""
@@ -129,7 +136,7 @@ class MeanField:
         A colour's log Z is its entropy plus its factors' expected scores. A factor that was cut
         counts only with its last colour, which saw the others' final beliefs.
         """
-        total = self.constant
+        total = self.problem.tables[0, self.constants].sum()
         for colour, circuit in enumerate(self.circuits):
             span = self._expected(colour, self.problem.tables[0])
             tables = self.tables[None, span]

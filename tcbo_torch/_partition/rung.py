@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from tcbo_torch._partition.clusters import Cutter
 from tcbo_torch._partition.lower import MeanField, fitted
 from tcbo_torch._partition.record import Record
 from tcbo_torch._partition.splitting import Split, split
-from tcbo_torch._partition.upper import MiniBuckets, relaxation_of
+from tcbo_torch._partition.upper import MiniBuckets, Relaxation, relaxation_of
 from tcbo_torch._regions.indexing import starts_of
 
 Array = np.ndarray
@@ -23,10 +24,34 @@ _WAYS = ("fill", 0), ("sweep", 2), ("sweep", 1), ("shaken", 0), ("sweep", 0)
 # From this many entries on, a rung leaves out the ways that did badly on the one below.
 _COSTLY = 2**24
 # Iterations go on while they close this part of the gap.
-_WORTHWHILE = 2e-3
+_WORTHWHILE = 4e-3
 _MOST_ITERATIONS = 60
 # About one core's seconds for an entry that a program visits.
 _PACE = 2.5e-9
+# Planning cannot be interrupted. For each factor it takes about as long as this many entries.
+_PLANNING = 1500
+
+
+class Limits(NamedTuple):
+    """The entries of a table, the bytes of all of them, and the threads for one model."""
+
+    table: int
+    memory: int
+    threads: int
+
+
+class Calls(NamedTuple):
+    """`rescue` enters a feasible assignment of a row if it can. `watch` follows each iteration."""
+
+    rescue: Callable[[int], None]
+    watch: Callable[[], None]
+
+
+class Shared(NamedTuple):
+    """Plans for sketches, by the numbers of states that `shrink` left."""
+
+    relaxations: dict[bytes, Relaxation | None]
+    fields: dict[bytes, MeanField | None]
 
 
 class Rung:
@@ -34,18 +59,16 @@ class Rung:
 
     Args:
         gaps: the interval that each way gave on the last rung that tried it; kept up to date.
-        rescue: looks for a feasible assignment, and enters it in the record.
-        watch: called after each iteration.
     """
 
     def __init__(
         self,
         record: Record,
         row: int,
-        limits: tuple[int, int, int],
+        limits: Limits,
         clock: Clock,
         gaps: dict[object, float],
-        calls: tuple[Callable[[int], None], Callable[[], None]],
+        calls: Calls,
     ) -> None:
         self.record, self.row, self.rows = record, row, np.array([row])
         self.limit, self.memory, self.threads = limits
@@ -53,29 +76,56 @@ class Rung:
         self.shrunk = shrink(record.problem(self.rows))
         self.problem = self.shrunk.problem
         self.cutter = Cutter(self.problem, clock)
-        self.search = Search(*self.problem[:2])
         self.hurried = False
+        self._orders: dict[str, Array] = {}
 
     @cached_property
-    def orders(self) -> dict[str, Array]:
-        count, front = len(self.problem.states), self.search.sweep()
-        # On a large graph, min-fill far past the limit would take longer than the bound.
-        reach = HUGE if count <= 2**12 else 2**10 * self.limit
-        noise = 1 + 0.3 * np.random.default_rng(0).random(count)
-        orders = {"sweep": front}
-        for name, shake in ("fill", None), ("shaken", noise):
-            self.clock.check()
-            orders[name] = self.search.finished(self.search.greedy(reach, shake), front)
-        return orders
+    def search(self) -> Search:
+        return Search(*self.problem[:2])
+
+    def order(self, name: str) -> Array:
+        self.clock.check()
+        if name == "sweep" and name not in self._orders:
+            self._orders[name] = self.search.sweep()
+        elif name not in self._orders:
+            count = len(self.problem.states)
+            # On a large graph, min-fill far past the limit would take longer than the bound.
+            reach = HUGE if count <= 2**12 else 2**10 * self.limit
+            noise = 1 + 0.3 * np.random.default_rng(0).random(count) if name == "shaken" else None
+            head = self.search.greedy(reach, noise)
+            self._orders[name] = self.search.finished(head, self.order("sweep"))
+        return self._orders[name]
+
+    def sketch(self, shared: Shared) -> None:
+        """A rough interval at little cost, on plans that the first model of a batch makes."""
+        key, record = self.problem.states.tobytes(), self.record
+        if key not in shared.relaxations:
+            shared.relaxations[key] = self._relaxation(self._split(*_WAYS[0]))
+        if (relaxation := shared.relaxations[key]) is None:
+            return
+        upper = MiniBuckets(relaxation, self.problem.tables, self.threads)
+        self._improve(upper, 3)
+        if record.bound[self.row] == -np.inf:
+            return
+        assignment = upper.assignment(self.clock)
+        self._enter(assignment)
+        if key not in shared.fields:
+            shared.fields[key] = self._mean_field("halves", upper.marginals)
+        if (template := shared.fields[key]) is not None and record.score[self.row] > -np.inf:
+            field = template.on(self.problem)
+            field.start_at(self.shrunk.narrowed(record.assignment[self.rows])[0])
+            for _ in range(2):
+                self._sweep(field)
 
     def climb(self) -> None:
         """May raise `OutOfTime`; whatever was reached before is in the record."""
         bounds: dict[object, float] = {}
         best: MiniBuckets | None = None
         for way in self._promising(_WAYS):
-            rival = self._start(self._split(*way))
-            if rival is None:
+            relaxation = self._relaxation(self._split(*way))
+            if relaxation is None:
                 continue
+            rival = MiniBuckets(relaxation, self.problem.tables, self.threads)
             self._improve(rival, 4, np.inf if best is None else best.bound)
             bounds[way] = rival.outlook
             best = rival if best is None or rival.outlook < best.outlook else best
@@ -84,7 +134,7 @@ class Rung:
                 break
         if best is None:
             return
-        self._improve(best, 6)
+        self._improve(best, 4)
         if self.record.bound[self.row] > -np.inf:
             self._raise_lower(best.assignment(self.clock), best.marginals)
         self._improve(best, _MOST_ITERATIONS)
@@ -108,8 +158,7 @@ class Rung:
         return enough
 
     def _split(self, name: str, reach: int) -> Split:
-        (states, scopes, _), order = self.problem, self.orders[name]
-        self.clock.check()
+        (states, scopes, _), order = self.problem, self.order(name)
         if not reach:
             return split(states, scopes, order, self.limit)
         made = []
@@ -122,15 +171,17 @@ class Rung:
         self.cutter.refined(np.zeros(len(states), np.int64), overflows)
         return made[0]
 
-    def _start(self, plan: Split) -> MiniBuckets | None:
-        """Two of these are alive at a time."""
+    def _relaxation(self, plan: Split) -> Relaxation | None:
+        """None if it exceeds the time that is left, or half the memory: two run side by side."""
         if 8 * plan.costs.sum() / self.problem.states.max() > self.memory:
+            return None
+        if not self._affordable(_PLANNING * len(plan.buckets.homes)):
             return None
         relaxation = relaxation_of(*self.problem[:2], plan)
         program = relaxation.program
         if 2 * program.memory > self.memory or not self._affordable(2 * program.work.sum()):
             return None
-        return MiniBuckets(relaxation, self.problem.tables, self.threads)
+        return relaxation
 
     def _improve(self, upper: MiniBuckets, most: int, to_beat: float = np.inf) -> None:
         record = self.record
@@ -139,7 +190,7 @@ class Rung:
                 return
             if len(upper.falls) > 1:
                 gap = min(record.bound[self.row] - record.lower[self.row], abs(upper.bound) + 1)
-                stalled = most > 6 and sum(upper.falls[-2:]) < 2 * _WORTHWHILE * gap
+                stalled = most > 4 and sum(upper.falls[-2:]) < 2 * _WORTHWHILE * gap
                 if stalled or upper.failures > 3 or upper.bound - 3 * upper.falls[-1] > to_beat:
                     return
             upper.iterate(self.clock)
@@ -171,10 +222,10 @@ class Rung:
 
     def _mean_field(self, way: str, marginals: Array) -> MeanField | None:
         """Clusters come from halving the graph, or from setting a few variables apart."""
-        states, hint = self.problem.states, self.orders["fill"]
+        states, hint = self.problem.states, self.order("fill")
         clusters = np.zeros(len(states), np.int64)
         if way == "cutset":
-            orders = (self.search.measured(order, HUGE) for order in self.orders.values())
+            orders = (self.search.measured(order, HUGE) for order in self._orders.values())
             order: Order | None = min(filter(None, orders), key=lambda o: o.cost, default=None)
             if order is None:
                 return None
@@ -182,6 +233,8 @@ class Rung:
             entropies = -np.add.reduceat(chances * np.log(chances), starts_of(states)[:-1])
             chosen = self.cutter.cutset(order, self.limit, entropies)
             clusters, hint = np.unique(chosen, return_inverse=True)[1], order.order
+        if not self._affordable(2 * _PLANNING * len(self.problem.scopes)):
+            return None
         clusters, hint, cost = fitted(self.cutter, clusters, hint, self.limit)
         if not self._affordable(5 * cost):
             return None
