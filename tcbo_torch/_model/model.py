@@ -296,9 +296,10 @@ class Model:
 
     def _evidence_rows(self, evidence: Mapping[Any, Any]) -> np.ndarray:
         numbers = {name: number for number, name in enumerate(self.variable_names or ())}
-        columns = {}
+        columns, first_name = {}, (self.variable_names or ())[:1]
         for key, state in evidence.items():
-            if isinstance(key, str) and key not in numbers:
+            labelled = isinstance(key, str) or any(isinstance(name, int) for name in first_name)
+            if labelled and key not in numbers:
                 raise ValueError(f"evidence names the variable {key!r}, which the model lacks")
             variable = int(arguments.integers(numbers.get(key, key), "a variable of the evidence"))
             if not 0 <= variable < self.num_variables:

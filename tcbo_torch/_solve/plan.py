@@ -38,6 +38,7 @@ _REWEIGHTED = "trws", "trw", "norm_product"
 OPTIONS = {
     **dict.fromkeys(("rho", "order", "chains"), _REWEIGHTED),
     **dict.fromkeys(("trees", "update", "tree_tol", "tree_iter"), ("tree",)),
+    "accelerate": tuple(METHODS),
     "damping": ("bp", "trw"),
     "convex": ("norm_product",),
 }
@@ -74,6 +75,7 @@ class Scheduled:
     schedule: Schedule
     temperature: float
     drawn: Regions | None = None
+    accelerate: bool = False
 
     @property
     def regions(self) -> Regions:
@@ -92,7 +94,15 @@ class Scheduled:
         return self.schedule.exact
 
     def start(self, backend: str, model: Model, messages: Tensor | None) -> tuple[str, Runner]:
-        return choose.start(backend, model, self.schedule, self.temperature, messages)
+        name, runner = choose.start(backend, model, self.schedule, self.temperature, messages)
+        if self.accelerate:
+            if not hasattr(runner, "accelerate"):
+                raise ValueError(
+                    f"the {name} back end has no accelerate on {model.device}; it needs numba, or "
+                    "torch on a device with float64"
+                )
+            runner.accelerate()
+        return name, runner
 
     def region_beliefs(self, model: Model, messages: Tensor) -> Tensor:
         own = potentials(model, self.regions)
@@ -202,7 +212,11 @@ def _scheduled(call: _Call) -> Plan:
         )
     rho, order = scan_options(call.graph, call.options)
     request = Request(regions, counting, not call.temperature, rho, order)
-    return Scheduled(schedule_for(METHODS[call.method], request), call.temperature, call.drawn)
+    accelerate = call.options.get("accelerate", False)
+    if not isinstance(accelerate, bool):
+        raise TypeError(f"accelerate must be True or False, not {accelerate!r}")
+    schedule = schedule_for(METHODS[call.method], request)
+    return Scheduled(schedule, call.temperature, call.drawn, accelerate)
 
 
 def _written(call: _Call, method: Callable[[RegionGraph], Any]) -> Plan:

@@ -1,5 +1,7 @@
 """Run a schedule on fused CPU kernels. A few tiles at a time run a whole round while in cache."""
 
+import contextlib
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from tcbo_torch._backends.cpu.rows.engine import row_engine
 from tcbo_torch._backends.cpu.spins.engine import spin_engine
 from tcbo_torch._backends.cpu.tables.engine import TableEngine
 from tcbo_torch._backends.cpu.team import together
+from tcbo_torch._backends.momentum import accelerated
 from tcbo_torch._backends.runner import Reading
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
@@ -31,7 +34,12 @@ class CpuRunner:
     ) -> None:
         self._model = model
         self._engine = engine_for(model, schedule, temperature)
-        self.native = self._engine.imported(messages)
+        self._native = self._engine.imported(messages)
+        self._motion: np.ndarray | None = None
+
+    def accelerate(self) -> None:
+        count, rows = self._native.shape
+        self._motion = np.zeros((count, rows + 1), self._native.dtype)
 
     def run(self, models: np.ndarray, iterations: int) -> Reading:
         model, count = self._model, len(models)
@@ -47,7 +55,7 @@ class CpuRunner:
         return Reading(torch.from_numpy(bounds), *map(torch.from_numpy, out[1:]))
 
     def messages(self) -> Tensor:
-        return self._engine.exported(self.native)
+        return self._engine.exported(self._native)
 
     def _advance(self, models: np.ndarray, bounds: np.ndarray, out: Outputs) -> None:
         engine, iterations = self._engine, bounds.shape[1]
@@ -62,23 +70,35 @@ class CpuRunner:
 
         def run_chunk(span: slice) -> None:
             chunk = models[span]
-            scores, messages = engine.scores(chunk), tiled(self.native, chunk, engine.width)
+            scores, messages = engine.scores(chunk), tiled(self._native, chunk, engine.width)
             stride = max(1, int(_LONGEST_CALL / (engine.work * len(messages))))
-            for done in range(0, iterations - 1, stride):
+
+            def sweep(count: int) -> np.ndarray:
                 if abandoned:
-                    return
-                count = min(stride, iterations - 1 - done)
-                reached = by_model(engine.sweep(scores, messages, count, team), len(chunk))
-                bounds[span, done : done + count] = reached
+                    raise InterruptedError
+                if count <= stride:
+                    return engine.sweep(scores, messages, count, team)
+                parts = [sweep(min(stride, count - done)) for done in range(0, count, stride)]
+                return np.concatenate(parts, 1)
+
+            if self._motion is not None:
+                motion = tiled(self._motion, chunk, engine.width)
+                reached = np.empty((len(messages), iterations - 1, engine.width))
+                accelerated(np, sweep, messages, motion, reached)
+                untile(motion, chunk, self._motion)
+            elif iterations > 1:
+                reached = sweep(iterations - 1)
+            if iterations > 1:
+                bounds[span, :-1] = by_model(reached, len(chunk))
             engine.read(scores, messages, chunk, Outputs(*(x[span] for x in out)), team)
-            engine.sweep(scores, messages, 1, team)
-            untile(messages, chunk, self.native)
+            sweep(1)
+            untile(messages, chunk, self._native)
             bounds[span] += engine.constant[chunk, None]
             out.score[span] += engine.constant[chunk]
 
         def work(_: int) -> None:
-            for start in starts:
-                if not abandoned:
+            with contextlib.suppress(InterruptedError):
+                for start in starts:
                     run_chunk(slice(start, start + length))
 
         together(threads, work, lambda: abandoned.append(True))

@@ -5,6 +5,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from tcbo_torch._backends.momentum import accelerated
 from tcbo_torch._backends.reference.decode import decode
 from tcbo_torch._backends.reference.sweep import iterate, iterate_with_beliefs
 from tcbo_torch._backends.reference.tables import on, potentials
@@ -22,15 +23,32 @@ class TorchRunner:
         self._constant = model._part(CONSTANT).double().expand(model._batch).reshape(-1)
         shape = schedule.regions.message_starts[-1], model._count
         self._messages = self._own.new_zeros(shape, dtype=working_dtype(model))
+        self._motion: Tensor | None = None
         if messages is not None:
             self._messages.copy_(rearrange(messages, "batch entry -> entry batch"))
+
+    def accelerate(self) -> None:
+        rows, count = self._messages.shape
+        self._motion = self._messages.new_zeros((1, rows + 1, count))
 
     def run(self, models: np.ndarray, iterations: int) -> Reading:
         model, schedule, temperature = self._model, self._schedule, self._temperature
         chosen = on(model.device, models)
         exact, messages = self._own[:, chosen], self._messages[:, chosen]
         own = exact.to(messages.dtype)
-        bounds = [iterate(schedule, own, messages, temperature) for _ in range(iterations - 1)]
+
+        def sweep(count: int) -> list[Tensor]:
+            return [iterate(schedule, own, messages, temperature) for _ in range(count)]
+
+        if self._motion is None:
+            bounds = sweep(iterations - 1)
+        else:
+            motion, out = (
+                self._motion[..., chosen],
+                exact.new_empty((1, iterations - 1, len(models))),
+            )
+            accelerated(torch, lambda n: torch.stack(sweep(n))[None], messages[None], motion, out)
+            self._motion[..., chosen], bounds = motion, list(out[0])
         wide = messages.double()
         bound, beliefs = iterate_with_beliefs(schedule, exact, wide, temperature)
         if wide is not messages:
