@@ -65,16 +65,16 @@ WORK = {
 }
 
 
-def best_time(run, repeats=3):
-    """The least seconds of `repeats` calls after a warm-up, and the last result."""
-    result, times = run(), []
-    for _ in range(repeats):
+def best_times(*runs, repeats=3):
+    """Each function's least seconds. They take turns, and the first turn is a warm-up."""
+    times = np.empty((repeats + 1, len(runs)))
+    for turn, number in np.ndindex(times.shape):
         began = time.perf_counter()
-        result = run()
+        runs[number]()
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+        times[turn, number] = time.perf_counter() - began
+    return times[1:].min(0).tolist()
 
 
 def hardware(device="cpu"):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._model.graph import Graph, Group, distinct_rows
+from tcbo_torch._model.graph import Graph, Group, all_distinct, distinct_rows
 from tcbo_torch._model.model import Model, Names
 
 
@@ -71,9 +71,9 @@ def ascending(factors: Factors) -> list[Factors]:
 def merge(factors: Factors, axis: int | None = None) -> Factors:
     """Sum the tables of equal scopes, each at the place of its first. `axis` runs over factors."""
     scopes, tables, rank = factors
-    firsts, numbers = distinct_rows(scopes)
-    if len(firsts) == len(scopes):
+    if all_distinct(scopes):
         return factors
+    firsts, numbers = distinct_rows(scopes)
     axis = factors.axis if axis is None else axis
     kept = np.sort(firsts)
     target = torch.tensor(np.searchsorted(kept, firsts[numbers]), device=tables.device)

@@ -14,7 +14,7 @@ from tcbo_torch._eager import eager
 from tcbo_torch._model import arguments
 from tcbo_torch._model.arguments import ArrayLike
 from tcbo_torch._model.assemble import Factors, assemble, merge
-from tcbo_torch._model.graph import Graph, Grid, Group, distinct_rows
+from tcbo_torch._model.graph import Graph, Grid, Group, all_distinct
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import SPIN_PROFILE, StructuredTerm
 
@@ -138,7 +138,7 @@ def pairwise(edges: ArrayLike, unary: ArrayLike, tables: ArrayLike | StructuredT
     batch = arguments.common_batch({"unary": local.shape[:-2], "tables": dense.shape[:-3]})
     flipped, scopes, rank = pairs[:, 0] > pairs[:, 1], _lower_first(pairs), np.arange(len(pairs))
     groups, parts = [], []
-    if dense.shape[-3] == 1 and len(distinct_rows(scopes)[0]) == len(scopes):
+    if dense.shape[-3] == 1 and all_distinct(scopes):
         for rows, table in (~flipped, dense), (flipped, dense.mT):
             if rows.any():
                 groups.append(Group(scopes[rows], (states, states), rank[rows], shared=True))
@@ -222,6 +222,8 @@ def _edges(edges: ArrayLike) -> np.ndarray:
 
 
 def _lower_first(pairs: np.ndarray) -> np.ndarray:
+    if (pairs[:, 0] < pairs[:, 1]).all():
+        return pairs
     return np.stack([np.minimum(*pairs.T), np.maximum(*pairs.T)], axis=1)
 
 

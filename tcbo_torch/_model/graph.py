@@ -23,9 +23,21 @@ def digest(*parts: object) -> str:
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For integer rows [R, width]: where each distinct row first stands, and each row's number.
 
-    Distinct rows are numbered in lexicographic order. Packing a row into one integer is many
-    times faster than `np.unique(axis=0)`.
+    Distinct rows are numbered in lexicographic order.
     """
+    keys = _packed(rows)
+    if not keys.any():
+        return np.zeros(min(len(rows), 1), np.int64), keys
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+def all_distinct(rows: np.ndarray) -> bool:
+    keys = np.sort(_packed(rows))
+    return bool((keys[1:] != keys[:-1]).all())
+
+
+def _packed(rows: np.ndarray) -> np.ndarray:
+    """An integer for each row, in the rows' order; many times faster than `np.unique(axis=0)`."""
     keys = np.zeros(len(rows), np.int64)
     span = 1
     for column in rows.T if len(rows) else ():
@@ -35,11 +47,10 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if span * (high - low + 1) >= 2**62:
             keys = np.unique(keys, return_inverse=True)[1]
             span = len(rows)
-        keys = keys * (high - low + 1) + (column - low)
+        keys *= high - low + 1
+        keys += column - low
         span *= high - low + 1
-    if span == 1:
-        return np.zeros(min(len(rows), 1), np.int64), keys
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+    return keys
 
 
 @dataclass(frozen=True, eq=False)

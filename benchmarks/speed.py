@@ -1,0 +1,192 @@
+"""The speed of `solve`, beside scalar C in the same run.
+
+    python -m benchmarks.speed [SECTION ...] [--rows NAME ...] [--device cuda] [--pgmax PYTHON]
+
+A time is the whole warm call on a built model, in float32 with `tol=0`, and the best of several.
+The two sides of a ratio take turns, so that a busy machine slows both.
+"""
+
+import argparse
+import functools
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import tcbo_torch as tcbo
+from benchmarks import baseline, overheads
+from benchmarks.workloads import DATA, WORK, best_times, hardware
+
+
+def show(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def heading(*cells):
+    print()
+    show(*cells)
+    print("|---" * len(cells) + "|")
+
+
+@functools.lru_cache(1)
+def built(name):
+    return WORK[name].build()
+
+
+def present(options, *names):
+    """The rows that were asked for, and whose data is here."""
+    for name in names or WORK:
+        if name == "stereo" and not DATA.is_dir():
+            print("Tsukuba is left out: the public models are not in ../shared/data")
+        elif name in options.rows:
+            yield name, WORK[name], built(name).model.to(options.device)
+
+
+def solver(model, iterations, *given, threads=1, **options):
+    def run():
+        torch.set_num_threads(threads)
+        return tcbo.solve(model, *given, max_iter=iterations, tol=0, progress=False, **options)
+
+    return run
+
+
+def messages(model, iterations):
+    return model.batch_shape.numel() * iterations * 2 * len(model.edges)
+
+
+def table(options):
+    heading("Work", "T", "C, ns a message", "`solve`, ns", "Ratio", "Target")
+    for name, work, model in present(options):
+        _, unary, tables, cap = built(name)
+        given = model.edges.cpu().numpy(), unary, tables, work.iterations
+        for temperature, target in work.targets.items():
+            run, theirs, ours = solver(model, work.iterations, "trws", temperature), [], []
+            while len(theirs) < 3 and sum(theirs) < 5:
+                ours += best_times(run)
+                history, seconds = baseline.trws(*given, temperature, cap)
+                theirs.append(seconds)
+            # The baseline's rho is 1/2 everywhere, which differs from the default at two corners.
+            same = solver(model, work.iterations, "trws", temperature, rho=0.5)().history.cpu()
+            np.testing.assert_allclose(same, history, rtol=1e-4)
+            nanoseconds = (
+                np.array([min(theirs), min(ours)]) * 1e9 / messages(model, work.iterations)
+            )
+            ratio = f"{nanoseconds[0] / nanoseconds[1]:.1f}x"
+            cells = f"{nanoseconds[0]:.1f}", f"{nanoseconds[1]:.2f}", ratio, f"{target}x"
+            show(f"{work.title}, {work.iterations} iterations", str(temperature), *cells)
+
+
+def threads(options):
+    heading("Two threads against one", "T = 0", "T = 1")
+    for _, work, model in present(options, "small", "dense16", "large", "stereo"):
+        cells = []
+        for temperature in work.targets:
+            runs = [solver(model, work.iterations, "trws", temperature, threads=n) for n in (1, 2)]
+            one, two = best_times(*runs, repeats=5)
+            cells.append(f"{one / two:.2f}x")
+        show(work.title, *[*cells, ""][:2])
+
+
+def methods(options):
+    names = "trws", "heskes", "msd", "mplp"
+    heading("Time a message, against TRW-S", "T", *names[1:])
+    for _, work, model in present(options, "small", "dense4", "dense16"):
+        for temperature in work.targets:
+            first, *rest = best_times(
+                *(solver(model, work.iterations, m, temperature) for m in names)
+            )
+            show(work.title, str(temperature), *(f"{seconds / first:.2f}" for seconds in rest))
+
+
+def blocks(options):
+    heading("TRW-S on blocks of 10x10 glasses, ns an entry and scan", "T = 0", "T = 1")
+    for size, batch, iterations in (2, 1024, 100), (3, 64, 100), (3, 1, 100):
+        model = tcbo.spin_glass((10, 10), batch=batch).to(options.device)
+        regions = tcbo.regions.blocks(model, (size, size))
+        times = best_times(*(solver(model, iterations, "trws", t, regions=regions) for t in (0, 1)))
+        entries = (11 - size) ** 2 * 2 ** (size * size) * batch * iterations * 2
+        show(f"{size}x{size}, batch of {batch:,}", *(f"{t / entries * 1e9:.2f}" for t in times))
+
+
+def irregular(options):
+    heading("One irregular model, float64, ns an entry and message", "T = 0", "T = 1")
+    for path in *DATA.glob("uai_protein/*.uai*"), *DATA.glob("*/linkage_14.uai*"):
+        if path.suffix in (".uai", ".gz", ".xz"):
+            model = tcbo.read(path, evidence={}).to(options.device)
+            entries = sum(len(s) * t.numel() for s, t in model.factors() if len(s) > 1)
+            iterations = max(20, 50_000_000 // entries)
+            times = best_times(*(solver(model, iterations, "trws", t) for t in (0, 1)))
+            show(path.name.split(".")[0], *(f"{t / entries / iterations * 1e9:.2f}" for t in times))
+
+
+def acceleration(options):
+    heading("Sum TRW-S to 1e-4, float64", "Plain iterations", "Accelerated", "Sooner in time")
+    models = {
+        "64 glasses of 10x10, the slowest": tcbo.spin_glass((10, 10), 64, dtype=torch.float64)
+    }
+    if DATA.is_dir():
+        glass = json.loads((DATA / "glasses.json").read_text())["strong"]
+        models["the paper's glass"] = tcbo.ising(
+            glass["edges"], glass["couplings"], glass["fields"]
+        )
+    for title, model in models.items():
+        limit = solver(model, 5000, "trws", 1, accelerate=True)().bound[..., None]
+        counts, runs = [], []
+        for accelerate, most in (False, 40_000), (True, 2000):
+            history = solver(model, most, "trws", 1, accelerate=accelerate)().history
+            counts.append(int((history > limit + 1e-4).sum(-1).max()) + 1)
+            runs.append(solver(model, counts[-1], "trws", 1, accelerate=accelerate))
+        plain, fast = best_times(*runs, repeats=1)
+        show(title, *(f"{count:,}" for count in counts), f"{plain / fast:.0f}x")
+
+
+def costs(options):
+    heading("Overhead", "Measured", "Target")
+    for row in overheads.rows():
+        show(*row)
+
+
+def pgmax(options):
+    if not options.pgmax:
+        print("\nPGMax is left out: name its environment's Python with --pgmax")
+        return
+    heading("Two cores, 4,096 glasses of 10x10", "PGMax, s", "`solve`, s", "Ratio", "Target")
+    model, unary, tables, _ = built("small")
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := f"{folder}/glasses.npz", edges=model.edges, unary=unary, tables=tables)
+        for temperature in 0, 1:
+            command = options.pgmax, Path(__file__).with_name("pgmax_peer.py"), path, "100"
+            theirs = float(subprocess.check_output([*command, str(temperature)]))
+            (ours,) = best_times(solver(model, 100, "trws", temperature, threads=2))
+            show(
+                f"T = {temperature}", f"{theirs:.2f}", f"{ours:.3f}", f"{theirs / ours:.0f}x", "50x"
+            )
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (table, threads, methods, blocks, irregular, acceleration, costs, pgmax)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--rows", nargs="+", choices=WORK, default=list(WORK))
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--pgmax", metavar="PYTHON", help="the Python of an environment with PGMax")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()!r}")
+    print(hardware(options.device))
+    on_any_device = table, methods, blocks, irregular
+    for name in options.sections or SECTIONS:
+        if options.device == "cpu" or SECTIONS[name] in on_any_device:
+            SECTIONS[name](options)
+
+
+if __name__ == "__main__":
+    main()
