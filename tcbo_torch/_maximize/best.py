@@ -58,7 +58,9 @@ class Best:
     @property
     def closed(self) -> bool:
         """Whether nothing is left to gain."""
-        return self.bound <= self.score + 2e-10 * abs(self.score) or self.bound == -math.inf
+        if self._stepped or self.score == -math.inf:
+            return self.bound <= self.score
+        return self.bound <= self.score + 2 * _TOLERANCE * abs(self.score)
 
     def cap(self, bound: float) -> None:
         """Enter a proof that nothing scores above `bound`."""

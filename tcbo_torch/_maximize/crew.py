@@ -17,6 +17,7 @@ from tcbo_torch._maximize.timer import Timer, now
 
 _PAUSE = 0.1
 _LEAST_SHARE = 0.02
+_SETTING_UP = 5e-7  # seconds for each factor, in which a search cannot be stopped
 
 
 class Crew:
@@ -62,7 +63,7 @@ class Crew:
         return bound, score
 
     def _work(self) -> None:
-        while self.timer.left > 0:
+        while self.timer.left > _SETTING_UP * len(self._batch.scopes):
             with self._lock:
                 if not self._queue:
                     return

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from tcbo_torch._maximize.timer import Timer, compiling
 from tcbo_torch._model import arguments
 from tcbo_torch._model.model import Model
 from tcbo_torch._solve.entry import entry_point
+from tcbo_torch._solve.gap import settle
 from tcbo_torch._solve.loop import Rules
 from tcbo_torch._solve.plan import plan_for
 from tcbo_torch._solve.progress import Callback, Progress, Snapshot
@@ -30,8 +31,6 @@ from tcbo_torch._solve.status import Status
 _CHEAP = 10_000, 50_000_000
 _CHUNK = 2**22  # the entries of the models that are eliminated together
 _SMALL_GLASS = 50_000  # edges; up to here, cycles are quicker than waiting for TRW-S to settle
-
-Watch = Callable[[np.ndarray, np.ndarray], None]
 
 
 @entry_point
@@ -55,9 +54,9 @@ def maximize(
         model: one model or a batch. A list of models gives a list of results.
         time_limit: seconds for the whole call, not counting any that compiling kernels takes.
             With None it goes on until every model is proven, which can take exponential time.
-        max_table: the most entries of any table that it builds.
-        seed: fixes the random choices. A model that is proven gives the same assignment in any
-            batch, with any number of threads.
+        max_table: the most entries of any new table: a cluster, or a clique to eliminate.
+        seed: fixes the random choices. A search that ends does not depend on the clock, the
+            number of threads or the other models of the batch.
         backend: where TRW-S runs, as in `solve`.
         progress: whether to show progress; by default only on a terminal or in a notebook.
         callback: called now and then with a `Snapshot`. If it returns True the call stops.
@@ -66,26 +65,9 @@ def maximize(
     seconds = arguments.non_negative(seconds, "time_limit", infinite=True)
     max_table = arguments.whole_number(max_table, "max_table", 1)
     seed = arguments.whole_number(seed, "seed", 0)
-    timer, looks = Timer(seconds), 0
-
+    timer = Timer(seconds)
     with torch.no_grad(), Progress(progress, callback) as shown, timer.stopped_by_ctrl_c():
-
-        def watch(bound: np.ndarray, score: np.ndarray) -> None:
-            nonlocal looks
-            looks += 1
-            if shown.stops(model, looks, bound, score):
-                timer.stop()
-            if shown.shown:
-                left = np.count_nonzero(score + 1e-6 * abs(score.clip(min=-1e300)) < bound)
-                text = f"{left:,} open, mean bound {bound.mean():.8g}, score {score.mean():.8g}"
-                shown.update(
-                    max(
-                        1 - left / len(bound),
-                        1 - max(timer.left, 0) / seconds if 0 < seconds < math.inf else 0,
-                    ),
-                    text,
-                )
-
+        watch = _Watch(model, shown, timer, seconds)
         circuit = _cheap_circuit(model, max_table) if model._count and seconds else None
         standings = Standings(_opening(model, circuit is not None, backend, timer, watch))
         if circuit is not None:
@@ -93,6 +75,27 @@ def maximize(
         if not standings.done.all() and timer.left > 0:
             Crew(standings, timer, seed, max_table).run(watch)
         return standings.result(timer.stopped)
+
+
+@dataclass
+class _Watch:
+    """Shows the progress bar and the caller's callback the bounds and scores so far."""
+
+    model: Model
+    shown: Progress
+    timer: Timer
+    seconds: float
+    iteration: int = 0
+
+    def __call__(self, bound: np.ndarray, score: np.ndarray) -> None:
+        self.iteration += 1
+        if self.shown.stops(self.model, self.iteration, bound, score):
+            self.timer.stop()
+        if self.shown.shown:
+            still = np.count_nonzero(~settle(bound, score, 0.0)[2] & (bound > -np.inf))
+            spent = 1 - max(self.timer.left, 0) / self.seconds if 0 < self.seconds < math.inf else 0
+            text = f"{still:,} open, mean bound {bound.mean():.8g}, score {score.mean():.8g}"
+            self.shown.update(max(1 - still / len(bound), spent), text)
 
 
 def _cheap_circuit(model: Model, max_table: int) -> Circuit | None:
@@ -103,28 +106,35 @@ def _cheap_circuit(model: Model, max_table: int) -> Circuit | None:
     return affordable(states, scopes, max_table, work, restarts=0)
 
 
-def _opening(model: Model, brief: bool, backend: str, timer: Timer, watch: Watch) -> Result:
+def _opening(model: Model, brief: bool, backend: str, timer: Timer, watch: _Watch) -> Result:
     """TRW-S, for at most half the time."""
     graph = model._graph
     brief |= graph.arity == graph.most_states == 2 and graph.factor_starts[-1] <= _SMALL_GLASS
     plan = plan_for(model, "trws", 0.0, None, {})
 
     def callback(snapshot: Snapshot) -> bool:
+        watch.iteration = snapshot.iteration - 1
         watch(*(x.cpu().numpy().reshape(-1) for x in (snapshot.bound, snapshot.lower)))
         return timer.stopped
 
     while True:
         compiled, deadline = compiling.seconds, time.monotonic() + max(timer.left, 0) / 2
         rules = Rules(
-            4 if brief else 1000, 1e-7, deadline if deadline < math.inf else None, 0.0, True, False
+            max_iter=4 if brief else 1000,
+            tol=1e-7,
+            deadline=deadline if deadline < math.inf else None,
+            heat=0.0,
+            guaranteed=True,
+            exact=False,
         )
         opening = run_plan(model, plan, rules, backend=backend, callback=callback)
+        # The loop's clock ran on while kernels compiled, so that attempt may not have been fair.
         late = bool((opening.status == Status.OUT_OF_TIME).any())
         if not (late and compiling.seconds > compiled and timer.left > 0):
             return opening
 
 
-def _eliminate(circuit: Circuit, standings: Standings, timer: Timer, watch: Watch) -> None:
+def _eliminate(circuit: Circuit, standings: Standings, timer: Timer, watch: _Watch) -> None:
     rows, size = np.flatnonzero(~standings.done), max(1, _CHUNK // int(circuit.starts[-1]))
     for first in range(0, len(rows), size):
         if timer.left <= 0:

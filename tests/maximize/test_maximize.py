@@ -7,8 +7,7 @@ import pytest
 import torch
 
 import tcbo_torch as tcbo
-from tcbo_torch import Status
-from tcbo_torch._maximize.maximize import maximize
+from tcbo_torch import Status, maximize
 from tests.maximize.cases import factors, glass, truth_of
 from tests.oracles import assert_close, exact_belief, exact_value, joint_of, random_model
 
@@ -115,7 +114,7 @@ def test_ctrl_c_returns_the_best_so_far():
     model, before = hard(), signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def press(snapshot):
-        if snapshot.iteration == 4:
+        if snapshot.iteration == 6:
             threading.Thread(target=_thread.interrupt_main).start()
 
     try:
@@ -128,9 +127,29 @@ def test_ctrl_c_returns_the_best_so_far():
 
 
 def test_a_callback_can_stop_it_or_fail():
-    assert maximize(hard(), callback=lambda s: s.iteration > 2).status == Status.INTERRUPTED
+    assert maximize(hard(), callback=lambda s: s.iteration > 5).status == Status.INTERRUPTED
     with pytest.raises(ZeroDivisionError):
-        maximize(hard(), callback=lambda s: 0 / (s.iteration < 4))
+        maximize(hard(), callback=lambda s: 0 / (s.iteration < 6))
+
+
+def test_a_result_indexes_and_differentiates():
+    edges = tcbo.spin_glass((5, 5)).edges
+    couplings = torch.randn(3, len(edges), generator=torch.manual_seed(0), requires_grad=True)
+    result = maximize(tcbo.ising(edges, couplings), max_table=2)
+    result.bound.sum().backward()
+    spins = 2.0 * result.assignment - 1
+    assert_close(couplings.grad, spins[:, edges].prod(-1))
+    assert torch.equal(result.beliefs.argmax(-1), result.assignment)
+    one = result[1]
+    assert one.belief([0, 1])[tuple(one.assignment[:2])] == 1
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_extreme_scales(scale):
+    model = glass(7)
+    scaled = tcbo.ising(model.edges, model.couplings * scale, model.fields * scale)
+    result = maximize(scaled, max_table=4)
+    assert result.optimal and result.score.item() / scale == pytest.approx(truth_of(model))
 
 
 def test_progress(capsys):

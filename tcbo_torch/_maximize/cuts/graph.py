@@ -29,6 +29,12 @@ class Glass(NamedTuple):
     noise: float
 
 
+def spin_graph(ends: np.ndarray, count: int) -> SpinGraph:
+    rows, places = group_by(ends.ravel(), count)
+    lists = rows, ends.ravel()[places ^ 1], places >> 1
+    return SpinGraph(ends.astype(np.int32), *(x.astype(np.uint32) for x in lists))
+
+
 def as_glass(terms: Terms, constant: float) -> Glass | None:
     """None unless the model is binary and pairwise, and forbids nothing but single states."""
     count = len(terms.states)
@@ -54,11 +60,12 @@ def as_glass(terms: Terms, constant: float) -> Glass | None:
 
     spokes = np.stack([np.arange(count), np.full(count, count)], 1)
     couplings = np.concatenate([couplings, fields])
-    ends = np.concatenate([pairs, spokes], dtype=np.int32)[couplings != 0]
-    rows, places = group_by(ends.ravel(), count + 1)
-    lists = rows, ends.ravel()[places ^ 1], places >> 1
+    # The relaxation divides by the couplings, and annealing squares them.
+    if couplings.any() and not 1e-100 < abs(couplings).max() < 1e100:
+        return None
+    ends = np.concatenate([pairs, spokes])[couplings != 0]
     return Glass(
-        SpinGraph(ends, *(x.astype(np.uint32) for x in lists)),
+        spin_graph(ends, count + 1),
         couplings[couplings != 0],
         constant + float(tables.sum() / 4 + unary.sum() / 2),
         1e-14 * float(abs(tables).sum() + abs(unary).sum()),

@@ -10,6 +10,7 @@ import numpy as np
 
 from tcbo_torch._maximize.best import Best, Work, common_unit
 from tcbo_torch._maximize.cuts import cycles, spins
+from tcbo_torch._maximize.cuts.annealing import annealed, annealed_clusters
 from tcbo_torch._maximize.cuts.cycles import FAR, Pool
 from tcbo_torch._maximize.cuts.graph import Glass
 from tcbo_torch._maximize.cuts.separate import separate
@@ -18,7 +19,6 @@ _STEP = 15.0  # the proximal step, times a typical |J|
 _SWEEPS = 15
 _REACH = 60
 _HEAD_START = 30_000.0  # the relaxation's work on each edge before annealing joins in
-_SLICE = 5_000_000  # visits to a spin or an edge between two yields of the annealer
 
 
 @dataclass
@@ -54,7 +54,7 @@ class CutSearch:
             self.best.finish()
             return
         proving, annealing = self._branch(), self._anneal()
-        lead = -_HEAD_START * len(self.couplings)
+        lead = -_HEAD_START * min(len(self.couplings), 4000)
         for work in proving:
             yield work
             # Where the gap is wide no proof is in reach, and a better assignment is all to gain.
@@ -189,21 +189,19 @@ class CutSearch:
         return np.cumsum(sizes * counts)[rank]
 
     def _anneal(self) -> Work:
-        """Ever longer runs from random spins, each recombined with the best."""
-        count = len(self.spins)
-        squares = np.bincount(self.graph.ends.ravel(), np.repeat(self.couplings**2, 2))
-        field = math.sqrt(np.median(squares[squares > 0])) if squares.any() else 0.0
-        chunk = max(1, _SLICE // (count + len(self.couplings)))
-        sweeps = 100.0
+        """Ever longer runs, each recombined with the best. Two thirds of the work is on single
+        spins, and the rest on clusters, which move walls that strong couplings would pin."""
+        sweeps, lead = 100.0, 0.0
         while True:
-            found = self.random.choice(np.array([-1, 1], np.int8), count)
-            thresholds = self.random.standard_exponential(2 * count + 8192) / 2
-            for first in range(0, int(sweeps), chunk):
-                cooled = np.arange(first, min(first + chunk, int(sweeps))) / sweeps
-                temperatures, seed = field * (0.7 - 0.62 * cooled), self.random.integers(2**62)
-                updates = spins.anneal(
-                    self.graph, self.couplings, found, temperatures, thresholds, seed
-                )
-                yield 3 * updates + 2 * count * len(cooled) + 10 * len(self.couplings) + 50_000
-            self._offer(found)
-            sweeps = min(sweeps * 1.3, 1e5)
+            if lead <= 0:
+                steps, weight = annealed(self.graph, self.couplings, int(sweeps), self.random), 1
+                sweeps = min(sweeps * 1.3, 1e5)
+            else:
+                steps = annealed_clusters(self.graph, self.couplings, self.spins, self.random)
+                weight = -2
+            try:
+                while True:
+                    lead += weight * (work := next(steps))
+                    yield work
+            except StopIteration as ended:
+                self._offer(ended.value)

@@ -1,4 +1,4 @@
-"""Good assignments for spins: rounding, recombination, single flips and annealing."""
+"""Good assignments for spins: rounding, recombination and single flips."""
 
 from typing import Any
 
@@ -79,10 +79,11 @@ def improve(graph: SpinGraph, couplings: np.ndarray, found: np.ndarray, best: np
     _, rows, neighbours, edges = graph
     count = len(best)
     spins, stack, waiting = found.copy(), np.arange(count), np.ones(count, np.bool_)
-    size = count
+    # First in, first out: the hub would otherwise be looked at again after every flip.
+    size, head = count, 0
     while size:
-        size -= 1
-        spin = stack[size]
+        spin = stack[head]
+        size, head = size - 1, head + 1 if head + 1 < count else 0
         waiting[spin] = False
         field, scale = 0.0, 0.0
         for k in range(rows[spin], rows[spin + 1]):
@@ -92,7 +93,7 @@ def improve(graph: SpinGraph, couplings: np.ndarray, found: np.ndarray, best: np
             spins[spin] = -spins[spin]
             for k in range(rows[spin], rows[spin + 1]):
                 if not waiting[neighbours[k]]:
-                    waiting[neighbours[k]], stack[size] = True, neighbours[k]
+                    waiting[neighbours[k]], stack[(head + size) % count] = True, neighbours[k]
                     size += 1
 
     # Flipping every spin changes nothing, so `spins` and its mirror image both have parts to give.
@@ -126,34 +127,15 @@ def improve(graph: SpinGraph, couplings: np.ndarray, found: np.ndarray, best: np
 
 
 @compiled
-def anneal(
-    graph: SpinGraph,
-    couplings: np.ndarray,
-    spins: np.ndarray,
-    temperatures: np.ndarray,
-    thresholds: np.ndarray,
-    seed: int,
-) -> int:
-    """One Metropolis sweep at each temperature. Returns how many fields it updated.
-
-    `thresholds` are draws of `-log(uniform) / 2`, at least twice as many as there are spins. Each
-    sweep reads them from a random place, which is much cheaper than drawing afresh.
-    """
-    _, rows, neighbours, edges = graph
-    count, updates = len(spins), 0
-    fields, weights = np.zeros(count), np.empty(len(edges))
-    for spin in range(count):
-        for k in range(rows[spin], rows[spin + 1]):
-            weights[k] = 2 * couplings[edges[k]]
-            fields[spin] += couplings[edges[k]] * spins[neighbours[k]]
-    random = np.uint64(seed)
-    for temperature in temperatures:
-        random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-        drawn = thresholds[np.int64(random >> np.uint64(33)) % (len(thresholds) - count) :]
-        for spin in range(count - 1):
-            if fields[spin] * spins[spin] < temperature * drawn[spin]:
-                sign = spins[spin] = -spins[spin]
-                updates += rows[spin + 1] - rows[spin]
-                for k in range(np.uint64(rows[spin]), np.uint64(rows[spin + 1])):
-                    fields[neighbours[k]] += sign * weights[k]
-    return updates
+def joined(ends: np.ndarray, order: np.ndarray, count: int, left: int) -> np.ndarray:
+    """Each spin's cluster, after joining along the edges of `order` until only `left` remain."""
+    above, turned = np.arange(count), np.ones(count, np.int8)
+    for edge in order:
+        one = _root(above, turned, np.int64(ends[edge, 0]))[0]
+        other = _root(above, turned, np.int64(ends[edge, 1]))[0]
+        if one != other and count > left:
+            above[one] = other
+            count -= 1
+    for spin in range(len(above)):
+        above[spin] = _root(above, turned, spin)[0]
+    return above

@@ -24,38 +24,40 @@ class Table(NamedTuple):
 
 
 class MiniBuckets:
-    """A plan whose clusters have at most `largest` entries, unless one table alone has more.
+    """`plan` and then `fill` it.
 
     Attributes:
         tables: those of `costs`, then the messages. Each lies in the bucket of its lowest step.
         size: the entries of them all.
     """
 
-    def __init__(self, costs: Costs, order: Order, largest: float) -> None:
+    def __init__(self, costs: Costs, order: Order) -> None:
         self.costs, self.size, self.work = costs, len(costs.values), 0.0
-        self.states = states = costs.states[order.order].tolist()
-        steps = np.append(inverse(order.order), -1)[costs.scopes].tolist()
+        self.states = costs.states[order.order].tolist()
         self.tables: list[Table] = []
-        buckets: list[list[Table]] = [[] for _ in range(len(states) + 1)]
-
-        def enter(table: Table) -> None:
-            self.tables.append(table)
-            buckets[min(table.scope, default=-1)].append(table)
-
-        for start, row, strides in zip(
-            costs.starts.tolist(), steps, costs.strides.tolist(), strict=False
-        ):
-            scope = [step for step in row if step >= 0]
-            enter(Table(start, scope, strides[: len(scope)], -1))
+        self._buckets: list[list[Table]] = [[] for _ in range(len(self.states) + 1)]
         self._clusters: list[list[tuple[list[int], list[Table], Table]]] = []
-        for step in range(len(states)):
+        steps = np.append(inverse(order.order), -1)[costs.scopes].tolist()
+        rows = zip(costs.starts.tolist(), steps, costs.strides.tolist(), strict=False)
+        for start, row, strides in rows:
+            scope = [step for step in row if step >= 0]
+            self._enter(Table(start, scope, strides[: len(scope)], -1))
+
+    def plan(self, largest: float) -> Generator[float, None, None]:
+        """Form clusters of at most `largest` entries, unless one table alone has more."""
+        for step, bucket in enumerate(self._buckets[:-1]):
             self._clusters.append([])
-            for variables, members in self._split(buckets[step], largest):
+            for variables, members in self._split(bucket, largest):
                 scope = sorted(variables)
-                enter(Table(self.size, scope[1:], self._strides(scope[1:]), step))
+                self._enter(Table(self.size, scope[1:], self._strides(scope[1:]), step))
                 self._clusters[step].append((scope, members, self.tables[-1]))
                 self.size += self._entries(scope[1:])
                 self.work += self._entries(scope) * (len(members) + 3) + 10_000 * len(members)
+            yield 1000 * len(bucket) * (5 + len(self._clusters[step]))
+
+    def _enter(self, table: Table) -> None:
+        self.tables.append(table)
+        self._buckets[min(table.scope, default=-1)].append(table)
 
     def fill(self) -> Generator[float, None, np.ndarray]:
         """Yields work, and returns the values of all tables."""
@@ -89,7 +91,8 @@ class MiniBuckets:
         clusters: list[tuple[set[int], list[Table]]] = []
         sizes: list[int] = []
         for table in sorted(bucket, key=lambda table: -self._entries(table.scope)):
-            growth = [self._entries([v for v in table.scope if v not in c]) for c, _ in clusters]
+            own, size = set(table.scope), self.states.__getitem__
+            growth = [math.prod(map(size, own - variables)) for variables, _ in clusters]
             fits = [(g, k) for k, g in enumerate(growth) if g == 1 or g * sizes[k] <= largest]
             if fits:
                 factor, k = min(fits)
@@ -102,7 +105,7 @@ class MiniBuckets:
         return clusters
 
     def _entries(self, scope: list[int]) -> int:
-        return math.prod([self.states[step] for step in scope])
+        return math.prod(map(self.states.__getitem__, scope))
 
     def _strides(self, scope: list[int]) -> list[int]:
         strides = [1] * len(scope)

@@ -29,7 +29,7 @@ class Improver:
     def __init__(self, seed: int, max_table: int, clock: Clock) -> None:
         self.random, self.max_table, self.clock = np.random.default_rng(seed), max_table, clock
         self.conflicts = np.zeros(0)
-        self.block, self.sweeps, self.patience = 30.0, 30.0, 100.0
+        self.block, self.sweeps, self.patience = 30.0, 30.0, 1e5
 
     def decode(self, costs: Costs, shaken: bool) -> Decoded:
         """In the order of the scans; or, if `shaken`, outwards from anywhere and with noise."""
@@ -40,7 +40,6 @@ class Improver:
         if shaken:
             order = self._around(costs, count, count)
             order = np.concatenate([order, np.setdiff1d(np.arange(count), order)])
-            order = order[np.argsort(-self.conflicts[order].round(), kind="stable")]
             unary = costs.values[: len(noise)]
             unary = unary[(unary > 0) & (unary < np.inf)]
             scale = np.median(unary) * 10 ** self.random.uniform(-4, 0) if len(unary) else 1e-300
@@ -56,10 +55,10 @@ class Improver:
             noise,
             self.conflicts,
             costs.largest,
-            int(self.patience),
+            int(self.patience) + 10 * len(costs.values),
         )
         if outcome == local.GAVE_UP:
-            self.patience = min(self.patience * 1.2, 5000)
+            self.patience = min(self.patience * 1.2, 2e7)
         found = domains.live[domains.first[:-1]] if outcome == local.FOUND else None
         return Decoded(found, outcome == local.INFEASIBLE, 8 * work + len(costs.values) + 200_000)
 
@@ -79,7 +78,9 @@ class Improver:
 
         yield from run(np.zeros(3))
         usual = margins[(margins > 0) & (margins < penalty / 2)]
-        if heated and len(usual):
+        if not len(usual) or costs.cost(assignment) == math.inf:
+            usual = np.array([penalty / 2])
+        if heated:
             hot = np.median(usual) * 10 ** self.random.uniform(-1, 0)
             cooling = hot * np.linspace(1, 0, int(self.sweeps)) ** 1.5
             self.sweeps = min(self.sweeps * 1.1, 5000)

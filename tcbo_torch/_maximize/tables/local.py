@@ -8,6 +8,7 @@ from tcbo_torch._maximize.tables.entries import Domains, gather, kernel, least_a
 from tcbo_torch._maximize.terms import Terms
 
 FOUND, GAVE_UP, INFEASIBLE = range(3)
+_LOOK_AHEAD = 1000
 
 
 @kernel
@@ -25,8 +26,8 @@ def decode(
     """Fix each variable in turn to its cheapest state, given the domains of the others.
 
     The tables that are `hard`, which forbid something, are kept arc consistent. At a dead end the
-    last choice is taken back and its state struck out, up to `patience` times. Returns the outcome
-    and the work. If one is `FOUND`, each domain's first state is the assignment.
+    last choice is taken back and its state struck out, until the work exceeds `patience`. Returns
+    the outcome and the work. If one is `FOUND`, each domain's first state is the assignment.
 
     Args:
         noise: a cost to add to each state.
@@ -42,6 +43,9 @@ def decode(
         queue[queued] = table
         queued += hard[table]
     turn, told, work, culprit = 0, 0, 0, -1
+    troubled = False
+    for dead_ends in conflicts:
+        troubled |= dead_ends >= 1
     while True:
         failed = False
         while not failed and (queued or told < changes):
@@ -77,8 +81,7 @@ def decode(
                     changes += 1
 
         if failed:
-            patience -= 1
-            if not depth or patience < 0:
+            if not depth or work > patience:
                 return GAVE_UP if depth else INFEASIBLE, work
             for k in range(queued):
                 waiting[queue[k]] = False
@@ -99,8 +102,17 @@ def decode(
                 turn += 1
             if turn == len(order):
                 return FOUND, work
-            # The variable of the last dead end goes first, until it holds.
-            variable = culprit if culprit >= 0 and counts[culprit] > 1 else order[turn]
+            # The variable of the last dead end goes first, then those with the most for each state.
+            variable = order[turn]
+            if culprit >= 0 and counts[culprit] > 1:
+                variable = culprit
+            elif culprit >= 0 or troubled:
+                for other in order[turn : turn + _LOOK_AHEAD]:
+                    ahead = (
+                        conflicts[other] * counts[variable] > conflicts[variable] * counts[other]
+                    )
+                    variable = other if ahead and counts[other] > 1 else variable
+                work += min(len(order) - turn, _LOOK_AHEAD) // 4
             count, own = counts[variable], first[variable]
             for k in range(count):
                 totals[k] = noise[own + live[own + k]]

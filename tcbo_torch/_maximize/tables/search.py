@@ -80,17 +80,17 @@ def _likeliest(
     needed = slack <= np.repeat(np.minimum.reduceat(slack, first), terms.states)
     needed[first + assignment] = True
 
-    def fits(reach: float) -> bool:
+    def fits(reach: float, most: int) -> bool:
         sizes = table_sizes(np.add.reduceat(needed | (slack < reach), first), terms.scopes)
-        return sizes[sizes > 1].sum() <= entries
+        return sizes[sizes > 1].sum() <= most
 
-    if fits(gap):
+    if fits(gap, 2 * entries):
         return needed | (slack < gap), math.inf
     reaches = np.unique(slack[slack < gap])
     low, high = 0, len(reaches)
     while high - low > 1 + high // 32:
         middle = (low + high) // 2
-        low, high = (middle, high) if fits(reaches[middle]) else (low, middle)
+        low, high = (middle, high) if fits(reaches[middle], entries) else (low, middle)
     keep = needed | (slack < reaches[low]) if len(reaches) else needed
     return keep, float(slack.min(where=~keep & (slack < gap), initial=math.inf))
 
@@ -213,7 +213,8 @@ class _Search:
             self._prove(self.tight.floor)
 
     def _decode(self, effort: float, shaken: bool = False) -> Stage:
-        found, infeasible, work = self.improver.decode(self.tight, shaken)
+        costs = self.plain if shaken and self.best.score == -math.inf else self.tight
+        found, infeasible, work = self.improver.decode(costs, shaken)
         if infeasible:
             self._prove(math.inf)
         elif found is not None:
@@ -283,12 +284,11 @@ class _Search:
                 yield from self._smooth(effort)
 
     def _improve(self, effort: float) -> Stage:
-        """Give the kinds of move equal work."""
+        """Give the kinds of move equal work. While nothing feasible is known, give them more."""
         spent = self._spent
+        effort *= 4 if self.best.score == -math.inf else 1
         while effort > 0:
             kind = int(np.argmin(spent))
-            if self.best.score == -math.inf and spent[0] < 4 * spent[kind]:
-                kind = 0
             for work in self._decode(effort, shaken=True) if kind == 0 else self._move(kind):
                 spent[kind] += work
                 effort -= work
@@ -310,12 +310,12 @@ class _Search:
             return
         largest = min(self.max_table, effort / len(costs.states))
         while True:
-            buckets = MiniBuckets(costs, order, largest)
-            yield 5000 * len(buckets.tables)
+            buckets = MiniBuckets(costs, order)
+            yield from buckets.plan(largest)
             fits = buckets.size - len(costs.values) <= _TABLES * self.max_table
             if (fits and buckets.work <= effort) or largest <= costs.largest:
                 break
-            largest /= 2
+            largest /= 3
         values = yield from buckets.fill()
         slots = 2 ** int(math.log2(min(max(self.max_table // 4, 64), effort / 100, 2**24)))
         tree = BranchAndBound(order, buckets, values, slots)
