@@ -15,6 +15,7 @@ from tcbo_torch._model.model import Model
 from tcbo_torch._solve.gradient import with_gradient
 from tcbo_torch._solve.progress import Progress
 from tcbo_torch._solve.result import Result
+from tcbo_torch._solve.status import Status
 
 _Options = ParamSpec("_Options")
 
@@ -51,7 +52,10 @@ def entry_point(function: Callable[Concatenate[Model, _Options], Result]) -> Sol
 
 
 def _each(solver: Callable[..., Any], models: Sequence[Any], options: dict[str, Any]) -> list[Any]:
-    """Solve in turn. Each model gets an equal share of the time that is left."""
+    """Solve in turn. Each model gets an equal share of the time that is left.
+
+    Once one is interrupted, the others get only the least that gives an answer.
+    """
     for number, model in enumerate(models):
         if not isinstance(model, Model):
             raise TypeError(
@@ -64,12 +68,18 @@ def _each(solver: Callable[..., Any], models: Sequence[Any], options: dict[str, 
     seconds = math.inf if options["time_limit"] is None else options["time_limit"]
     deadline = time.monotonic() + arguments.non_negative(seconds, "time_limit", infinite=True)
 
-    results = []
+    results, stopped = [], False
     with Progress(options.get("progress")) as progress:
         for number, model in enumerate(models):
             progress.update(number / len(models), f"model {number + 1:,} of {len(models):,}")
             own = {name: values[number] for name, values in listed.items()} | {"progress": False}
             if deadline < math.inf:
                 own["time_limit"] = max(deadline - time.monotonic(), 0) / (len(models) - number)
-            results.append(solver(model, **options | own))
+            if stopped:
+                own["time_limit"] = 0.0
+            result = solver(model, **options | own)
+            if stopped:
+                result.status[result.status == Status.OUT_OF_TIME] = Status.INTERRUPTED
+            stopped = stopped or bool((result.status == Status.INTERRUPTED).any())
+            results.append(result)
     return results

@@ -93,7 +93,7 @@ def solve(
         exact=plan.exact,
     )
     if unroll:
-        return _run_unrolled(model, plan, rules, state)
+        return _run_unrolled(_with_float64(model), plan, rules, state)
     return run_plan(model, plan, rules, state, backend, progress, callback)
 
 
@@ -107,8 +107,7 @@ def run_plan(
     callback: Callback | None = None,
 ) -> Result:
     """`solve` with checked arguments."""
-    # Results are float64, so those of a device that has none are kept on the host.
-    host = model if widest(model.device) == torch.float64 else model.to("cpu")
+    host = _with_float64(model)
     with torch.no_grad(), Progress(progress, callback) as shown:
         messages, best = state._resumed(host, plan.regions) if state else (None, None)
         name, runner = plan.start(backend, model if isinstance(plan, Scheduled) else host, messages)
@@ -119,6 +118,11 @@ def run_plan(
             if release := getattr(runner, "release", None):
                 release()
         return _result(record, runner, plan, name)
+
+
+def _with_float64(model: Model) -> Model:
+    """Results are float64, so those of a device that has none are kept on the host."""
+    return model if widest(model.device) == torch.float64 else model.to("cpu")
 
 
 def _run_unrolled(model: Model, plan: Plan, rules: Rules, state: State | None) -> Result:

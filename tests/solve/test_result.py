@@ -159,6 +159,13 @@ def test_a_callback_stops_a_solve_with_an_answer(tol):
     assert_close(result.bound, tcbo.solve(model, "msd", tol=tol, max_iter=4).bound)
 
 
+def test_stopping_one_model_of_a_list_stops_the_rest():
+    models = [tcbo.spin_glass((side, 4)) for side in (3, 4)]
+    results = tcbo.solve(models, temperature=1.0, callback=lambda now: now.iteration >= 4)
+    assert [result.iterations for result in results] == [4, 1]
+    assert all(result.status == tcbo.Status.INTERRUPTED for result in results)
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True
