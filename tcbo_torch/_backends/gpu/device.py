@@ -55,7 +55,8 @@ class Cuda:
         """
         graph = torch.cuda.CUDAGraph()
         stream = torch.cuda.Stream(self.device)
-        with _alone, torch.inference_mode(False), torch.cuda.stream(stream):
+        # A capture resets the generator's state in place, which may be an inference tensor.
+        with _alone, torch.inference_mode(), torch.cuda.stream(stream):
             graph.capture_begin(capture_error_mode="thread_local")
             try:
                 launch_all()

@@ -14,7 +14,7 @@ from tests.oracles import assert_close, random_scores
 
 DEVICE = "cuda" if torch.cuda.is_available() and not interpreting() else "cpu"
 # The first runs an iteration in one program a tile. The second shares out even the least level.
-PACKED, SPREAD = Size(1, 1), Size(1, 3, least=1)
+PACKED, SPREAD = Size(1, 1), Size(1, 5, least=1)
 SQUARE = [(0, 1), (3, 2), (0, 2), (1, 3)]
 
 

@@ -29,11 +29,16 @@ def trace(monkeypatch):
     monkeypatch.setattr(Workspace, "__init__", poisoned)
     if DEVICE != "cpu":
         return None
+    from triton.runtime.interpreter import InterpretedFunction
     from triton.runtime.interpreter import interpreter_builder as builder
 
     # These checks take half of the interpreter's time, and without `debug` they report nothing.
     options = dataclasses.replace(builder.options, sanitize_overflow=False)
     monkeypatch.setattr(builder, "options", options)
+    # The launch has patched `triton.language` already, and each helper would do so again.
+    monkeypatch.setattr(
+        InterpretedFunction, "__call__", lambda self, *given: self.rewrite()(*given)
+    )
     return Trace(monkeypatch)
 
 
