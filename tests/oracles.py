@@ -64,7 +64,8 @@ KINDS = ["ising", "binary", "dense", "shared", "potts", "linear", "quadratic", "
 
 
 def random_model(seed, batch=(3,), dtype=torch.float64):
-    """A model of the kind `KINDS[seed % 9]`. Every other seed has ties; some have zeros."""
+    """A model of the kind `KINDS[seed % 9]`. Every other seed has ties; some have zeros or
+    evidence."""
     rng = np.random.default_rng(seed)
     kind, ties = KINDS[seed % len(KINDS)], seed % 2 == 1
     zeros = 0.15 if seed // len(KINDS) % 2 else 0.0
@@ -76,7 +77,8 @@ def random_model(seed, batch=(3,), dtype=torch.float64):
 
     if kind == "ising":
         fields = draw(variables, zeros=0) * (not ties)
-        return tcbo.ising(edges, draw(len(edges), zeros=0), fields)
+        model = tcbo.ising(edges, draw(len(edges), zeros=0), fields)
+        return model.condition({0: 1}) if seed % 36 >= 18 else model
     if kind in ("mixed", "factors"):
         states = rng.integers(1, 5, variables)
         scopes = [[v] for v in range(variables - 1)] + [[]]

@@ -70,8 +70,8 @@ def grid_edges(grid: Grid) -> np.ndarray:
     edges = []
     for axis in reversed(range(site.ndim)):
         size = grid.shape[axis]
-        start = np.arange(size if grid.periodic and size > 1 else size - 1)
-        ends = site.take(start, axis), site.take((start + 1) % size, axis)
+        starts = (slice(None),) * axis + (slice(size if grid.periodic and size > 1 else size - 1),)
+        ends = site[starts], np.roll(site, -1, axis)[starts]
         edges.append(np.stack(ends, -1).reshape(-1, 2))
     return np.concatenate(edges)
 

@@ -34,17 +34,23 @@ def inverse(permutation: np.ndarray) -> np.ndarray:
 
 def group_by(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The ragged array whose row k lists, in order, where `keys` is k. Keys are below `count`."""
-    starts = starts_of(np.bincount(keys, minlength=count))
-    items = np.empty(len(keys), np.int32)
-    _place(np.ascontiguousarray(keys, np.int32), starts[:-1].copy(), items)
-    return starts, items
+    if len(keys) and not 0 <= keys.min() <= keys.max() < count:
+        raise IndexError(f"keys must be from 0 to {count - 1}")
+    starts, items = np.zeros(count + 2, np.int64), np.empty(len(keys), np.int32)
+    _place(np.ascontiguousarray(keys, np.int32), starts, items)
+    return starts[:-1], items
 
 
 @compiled
-def _place(keys: np.ndarray, cursors: np.ndarray, items: np.ndarray) -> None:
+def _place(keys: np.ndarray, starts: np.ndarray, items: np.ndarray) -> None:
+    """Row k's cursor is `starts[k + 1]`, which therefore ends where row k + 1 begins."""
+    for key in keys:
+        starts[key + 2] += 1
+    for row in range(2, len(starts)):
+        starts[row] += starts[row - 1]
     for index in range(len(keys)):
-        items[cursors[keys[index]]] = index
-        cursors[keys[index]] += 1
+        items[starts[keys[index] + 1]] = index
+        starts[keys[index] + 1] += 1
 
 
 def levels_of(

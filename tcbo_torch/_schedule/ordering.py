@@ -28,11 +28,17 @@ class Sides:
         variables = len(order)
         variable, factor = regions.child, regions.parent - variables
         self.order, self.place = order, inverse(order)[variable]
-        self.firsts = np.flatnonzero(np.diff(factor, prepend=-1))
-        self.has_earlier = self.place > np.minimum.reduceat(self.place, self.firsts)[factor]
-        self.has_later = self.place < np.maximum.reduceat(self.place, self.firsts)[factor]
+        self.firsts = np.flatnonzero(np.diff(factor, prepend=np.int32(-1)))
+        self.has_earlier = self.place > self.over_factors(np.minimum, self.place)[factor]
+        self.has_later = self.place < self.over_factors(np.maximum, self.place)[factor]
         self.earlier = np.bincount(variable[self.has_earlier], minlength=variables)
         self.later = np.bincount(variable[self.has_later], minlength=variables)
+
+    def over_factors(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """[F], from a value for each link."""
+        if len(values) == 2 * len(self.firsts):  # many times faster than `reduceat`
+            return combine(values[::2], values[1::2])
+        return combine.reduceat(values, self.firsts)
 
     @property
     def chains(self) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tcbo_torch._jit import compiled
 from tcbo_torch._regions.indexing import group_by, inverse, levels_of
 from tcbo_torch._regions.regions import Regions
 from tcbo_torch._schedule.decoding import Decoding, plan_decoding
@@ -74,16 +75,18 @@ class Schedule:
 def compile_schedule(regions: Regions, steps: Steps) -> Schedule:
     """Check `steps`, which no kernel will do, and sort them into levels."""
     _check_indices(regions, steps)
-    centre = steps.centre[steps.step]
-    parent, child = regions.parent[steps.link], regions.child[steps.link]
-    if ((centre != parent) & (centre != child)).any():
+    given = steps.centre, steps.step, steps.link, regions.parent, regions.child
+    centre, step, link, parent, child = (np.ascontiguousarray(x, np.int32) for x in given)
+    other, sums = np.empty_like(link), np.zeros(len(centre) + 1)
+    _trace(centre, step, link, steps.share.astype(float, copy=False), parent, child, other, sums)
+    if other.min(initial=0) < 0:
         raise ValueError("a move is on a link that does not end at its step's centre")
-    other = np.where(centre == parent, child, parent)
-    del centre, parent, child
+    if sums.max() > 1 + 1e-9:
+        raise ValueError(f"the shares of step {sums.argmax()} sum to {sums.max():.6g}, above 1")
 
-    starts, moves = group_by(steps.step, len(steps.centre))
-    level, last_step = levels_of(starts, other[moves], steps.centre, len(regions))
-    last = last_step[other] == steps.step
+    starts, moves = group_by(step, len(centre))
+    level, last_step = levels_of(starts, other[moves], centre, len(regions))
+    last = last_step[other] == step
     tallied = last_step[steps.centre] == np.arange(len(steps.centre))
     if np.count_nonzero(last) + np.count_nonzero(tallied) > np.count_nonzero(last_step >= 0):
         raise ValueError("a step has two moves on one link")
@@ -94,15 +97,16 @@ def compile_schedule(regions: Regions, steps: Steps) -> Schedule:
         return compile_schedule(regions, replace(steps, centre=centres, weight=weights))
 
     level_starts, by_level = group_by(level, int(level.max()) + 1)
-    move_starts, moves = group_by(inverse(by_level)[steps.step], len(by_level))
+    move_starts, moves = group_by(inverse(by_level)[step], len(by_level))
+    del other, sums, starts
     return Schedule(
         regions,
         level_starts,
-        centre=steps.centre[by_level].astype(np.int32),
+        centre=centre[by_level],
         weight=steps.weight[by_level],
         tallied=tallied[by_level],
         move_starts=move_starts,
-        link=steps.link[moves].astype(np.int32, copy=False),
+        link=link[moves],
         takes=steps.takes[moves],
         share=steps.share[moves],
         last=last[moves],
@@ -113,6 +117,24 @@ def compile_schedule(regions: Regions, steps: Steps) -> Schedule:
     )
 
 
+@compiled
+def _trace(
+    centre: np.ndarray,
+    step: np.ndarray,
+    link: np.ndarray,
+    share: np.ndarray,
+    parent: np.ndarray,
+    child: np.ndarray,
+    other: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Each move's other end, or -1 if neither is the centre; and each step's sum of shares."""
+    for move in range(len(link)):
+        here, above, below = centre[step[move]], parent[link[move]], child[link[move]]
+        other[move] = below if here == above else above if here == below else -1
+        sums[step[move]] += share[move]
+
+
 def _unread(regions: Regions, steps: Steps, tallied: np.ndarray, emptied: np.ndarray) -> np.ndarray:
     """The regions that need a closing step with no moves, for the bound or for a belief."""
     unread = np.ones(len(regions), bool)
@@ -120,7 +142,7 @@ def _unread(regions: Regions, steps: Steps, tallied: np.ndarray, emptied: np.nda
     seen = np.zeros(len(regions.graph.states) + 1, bool)
     is_centre = unread.copy()
     is_centre[steps.centre] = True
-    seen[regions.scopes[is_centre]] = True
+    seen[regions.scopes.compress(is_centre, 0)] = True
     unread[regions.homes[np.flatnonzero(~seen[:-1])]] = True
     return np.flatnonzero(unread)
 
@@ -141,6 +163,3 @@ def _check_indices(regions: Regions, steps: Steps) -> None:
             raise ValueError(f"{name} must have shape [{length}], not {list(values.shape)}")
         if length and not (values.min() >= 0 and values.max() < limit):
             raise ValueError(f"{name} must be at least 0 and below {limit}")
-    given = np.bincount(steps.step, steps.share, 1)
-    if given.max() > 1 + 1e-9:
-        raise ValueError(f"the shares of step {given.argmax()} sum to {given.max():.6g}, above 1")

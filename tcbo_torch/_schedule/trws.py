@@ -45,8 +45,8 @@ def edge_weights(regions: Regions, sides: Sides, given: np.ndarray | None) -> np
     """[F]: rho by factor number, which is the caller's if `given`."""
     if given is not None:
         return _checked(given, regions, {"earlier": sides.has_earlier, "later": sides.has_later})
-    chains = np.maximum(sides.earlier, sides.later)[regions.child]
-    return 1 / np.maximum.reduceat(chains, sides.firsts)
+    chains = np.maximum(sides.earlier, sides.later).astype(np.int32)[regions.child]
+    return 1 / sides.over_factors(np.maximum, chains)
 
 
 def _scan(request: Request, sides: Sides) -> Steps:
@@ -56,18 +56,19 @@ def _scan(request: Request, sides: Sides) -> Steps:
     rho = edge_weights(regions, sides, request.rho)
     if request.cold and request.rho is None:
         # A max needs no agreement between the two ends' shares, and larger ones converge sooner.
-        share = 1 / np.maximum(sides.earlier, sides.later)[variable]
+        share = (1 / np.maximum(sides.earlier, sides.later).clip(1))[variable]
     else:
         share = rho[regions.parent - variables]
 
     link = np.arange(len(variable), dtype=np.int32)
+    takes = np.stack([has_earlier, has_later])
     return Steps(
         centre=np.concatenate([order, order[::-1]]),
         weight=np.ones(2 * variables),
         step=np.concatenate([place, 2 * variables - 1 - place]),
         link=np.concatenate([link, link]),
-        takes=np.concatenate([has_earlier, has_later]),
-        share=np.concatenate([share * has_later, share * has_earlier]),
+        takes=takes.ravel(),
+        share=(share * takes[::-1]).ravel(),
         region_weight=np.concatenate([np.ones(variables), rho]),
         exact=bool((rho == 1).all()),
         order=order,

@@ -12,10 +12,13 @@ import torch
 from torch import Tensor
 
 from tcbo_torch._backends.cpu.lanes import flat, kernel, lanes
+from tcbo_torch._backends.cpu.team import in_step
 from tcbo_torch._model.model import Model
 
 _Kept = TypeVar("_Kept")
 _LEAST_SPECIALISED = 30_000
+# The board of a team of one, which never meets.
+_ALONE = np.zeros((2, 0), np.int64)
 
 
 class Outputs(NamedTuple):
@@ -85,6 +88,16 @@ def raises(hot: Any, messages: np.ndarray, iterations: int) -> bool:
     return bool(hot) and messages.dtype == np.float32 and iterations > 2
 
 
+def summed(team: int, shape: tuple[int, ...], work: Callable[..., None]) -> np.ndarray:
+    """Run `work(member, board, bounds)` on a team, and add up the members' bounds."""
+    if team == 1:
+        work(0, _ALONE, bounds := np.zeros(shape))
+        return bounds
+    parts = np.zeros((team, *shape))
+    in_step(team, lambda member, board: work(member, board, parts[member]))
+    return parts.sum(0)
+
+
 def numpy_type(dtype: torch.dtype) -> type:
     return np.float32 if dtype == torch.float32 else np.float64
 
@@ -94,7 +107,7 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = np.dtype(dtype).itemsize
     for length in shape:
         size *= length
-    if size < 1024:
+    if size < 8192:
         return np.empty(shape, dtype)
     raw = np.empty(size + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
@@ -128,6 +141,8 @@ def untile(tiles: np.ndarray, models: np.ndarray, target: np.ndarray) -> None:
 
 def by_model(tiles: np.ndarray, count: int) -> np.ndarray:
     """[count, rows], from tiles."""
+    if tiles.shape[2] == 1:
+        return tiles[..., 0]
     return tiles.swapaxes(1, 2).reshape(tiles.shape[0] * tiles.shape[2], tiles.shape[1])[:count]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from tcbo_torch._backends.cpu.engine import kept
 from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._jit import compiled
-from tcbo_torch._regions.indexing import group_by, inverse, spread, starts_of
+from tcbo_torch._regions.indexing import group_by, inverse, starts_of
 from tcbo_torch._schedule.schedule import Schedule
 
 # A step's record. Its moves take from FIRST up to TAKES_STOP, and give from GIVES up to STOP. It
@@ -60,7 +60,7 @@ class Layout:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, regions = schedule, schedule.regions
         count, levels = len(regions.graph.states), len(schedule.level_starts) - 1
-        self._level = spread(np.diff(schedule.level_starts))[0].astype(np.int32)
+        self._level = _rows(schedule.level_starts)
         at_edge = schedule.centre >= count
         self._node = schedule.centre.copy()
         self._node[at_edge] = regions.child[2 * (schedule.centre[at_edge] - count)]
@@ -71,7 +71,9 @@ class Layout:
 
         self._starts, self._by_node = group_by(self.node_rows[regions.child], count)
         degrees = np.diff(self._starts)
-        self.links = self._by_node[group_by(spread(degrees)[1], int(degrees.max()))[1]]
+        rank = np.arange(len(self._by_node), dtype=np.int32)
+        rank -= np.repeat(self._starts[:-1].astype(np.int32), degrees)
+        self.links = self._by_node[group_by(rank, int(degrees.max()))[1]]
         self.link_rows = inverse(self.links)
         self.edges = self.links[self.links & 1 == 0] >> 1
         partial = np.diff(schedule.move_starts) != degrees[self.node_rows[self._node]]
@@ -95,7 +97,7 @@ class Layout:
         order, level_starts = self._schedule.decoding
         count, link = len(order), self._by_node
         level = np.empty(count, np.int32)
-        level[self.node_rows[order]] = spread(np.diff(level_starts))[0]
+        level[self.node_rows[order]] = _rows(level_starts)
         ends = level[self.node_rows[self._schedule.regions.child]]
         rows = np.arange(count, dtype=np.int32)
         steps = rows, np.ones(count), np.ones(count, bool), self._starts
@@ -125,6 +127,10 @@ class Layout:
         level_starts = starts_of(np.bincount(level[order[out[0][:records, BEGIN]]]))
         lengths = records + 1, used, records, used
         return Program(level_starts, *(x[:n].copy() for x, n in zip(out, lengths, strict=True)))
+
+
+def _rows(starts: np.ndarray) -> np.ndarray:
+    return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
 
 
 def layout_of(schedule: Schedule) -> Layout | None:

@@ -35,6 +35,7 @@ class CpuRunner:
         self._model = model
         self._engine = engine_for(model, schedule, temperature)
         self._native = self._engine.imported(messages)
+        self._shifted = bool(self._engine.constant.any())
         self._motion: np.ndarray | None = None
 
     def accelerate(self) -> None:
@@ -52,6 +53,9 @@ class CpuRunner:
             np.empty((count, variables, states), numpy_type(model.dtype)),
         )
         self._advance(models, bounds, out)
+        if self._shifted:
+            bounds += self._engine.constant[models, None]
+            out.score[:] += self._engine.constant[models]
         return Reading(torch.from_numpy(bounds), *map(torch.from_numpy, out[1:]))
 
     def messages(self) -> Tensor:
@@ -74,12 +78,12 @@ class CpuRunner:
             stride = max(1, int(_LONGEST_CALL / (engine.work * len(messages))))
 
             def sweep(count: int) -> np.ndarray:
-                if abandoned:
-                    raise InterruptedError
-                if count <= stride:
-                    return engine.sweep(scores, messages, count, team)
-                parts = [sweep(min(stride, count - done)) for done in range(0, count, stride)]
-                return np.concatenate(parts, 1)
+                parts = []
+                for done in range(0, count, stride):
+                    if abandoned:
+                        raise InterruptedError
+                    parts.append(engine.sweep(scores, messages, min(stride, count - done), team))
+                return np.concatenate(parts, 1) if count > stride else parts[0]
 
             if self._motion is not None:
                 motion = tiled(self._motion, chunk, engine.width)
@@ -93,12 +97,13 @@ class CpuRunner:
             engine.read(scores, messages, chunk, Outputs(*(x[span] for x in out)), team)
             sweep(1)
             untile(messages, chunk, self._native)
-            bounds[span] += engine.constant[chunk, None]
-            out.score[span] += engine.constant[chunk]
 
         def work(_: int) -> None:
             with contextlib.suppress(InterruptedError):
                 for start in starts:
                     run_chunk(slice(start, start + length))
 
-        together(threads, work, lambda: abandoned.append(True))
+        if len(models) <= length:
+            run_chunk(slice(None))
+        else:
+            together(threads, work, lambda: abandoned.append(True))

@@ -167,3 +167,14 @@ def test_kernels_for_a_fixed_number_of_states(kind, temperature, monkeypatch):
     for scale, zeros in (1, 0), (1, 0.1), (12, 0):
         for method in "trws", "heskes":
             assert_agree(grid_model(kind, scale, zeros), method, temperature, ties=True, max_iter=5)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("batch", [None, 7])
+def test_spins_with_evidence_and_two_state_terms(batch, method, temperature):
+    glass = tcbo.spin_glass((3, 4), batch, dtype=torch.float64)
+    unary = torch.stack([-glass.fields, glass.fields], -1)
+    potts = tcbo.pairwise(glass.edges, unary, tcbo.Potts(glass.couplings))
+    for model in glass.condition({0: 1, 6: 0}), potts, potts.condition({5: 1}):
+        assert_agree(model, method, temperature)

@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._backends.cpu.engine import Outputs, aligned, fixed_states, kept, numpy_type, raises
+from tcbo_torch._backends.cpu.engine import (
+    Outputs,
+    aligned,
+    fixed_states,
+    kept,
+    numpy_type,
+    raises,
+    summed,
+)
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.pairs import TALLIED, Layout, layout_of
 from tcbo_torch._backends.cpu.rows import kernels
@@ -17,7 +25,6 @@ from tcbo_torch._backends.cpu.rows.marginals import WIDEST_BAND
 from tcbo_torch._backends.cpu.rows.powers import raise_tables, write_beliefs
 from tcbo_torch._backends.cpu.score import constants, list_factors, write_scores
 from tcbo_torch._backends.cpu.softmax import heats
-from tcbo_torch._backends.cpu.team import in_step
 from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._model.graph import Graph
 from tcbo_torch._model.model import FIRST_GROUP, UNARY, Model
@@ -253,17 +260,15 @@ class RowEngine:
         mode: tuple[Any, ...],
     ) -> np.ndarray:
         arrays, levels, term = self._programs[which]
-        bounds = np.empty((team, len(messages), iterations, 1))
         size = self._size if which == 0 else None
         if term:
             narrow = size and self._scores.attractive and 0 < term[2] <= WIDEST_BAND
             term = *term, lanes(term[2]) if narrow else None
         room = self._model._graph.most_states + 4 * MARGIN
 
-        def work(member: int, board: np.ndarray) -> None:
+        def work(member: int, board: np.ndarray, bounds: np.ndarray) -> None:
             scratch = np.empty(room, messages.dtype), np.zeros(3 * room)
-            given = arrays, levels, self._owners, scores, messages, bounds[member], scratch
+            given = arrays, levels, self._owners, scores, messages, bounds, scratch
             kernels.sweep(*given, self._places.lanes, *mode, term, size, member, board)
 
-        in_step(team, work)
-        return bounds.sum(0)
+        return summed(team, (len(messages), iterations, 1), work)

@@ -139,8 +139,8 @@ def take(
     """`sizes` are the states of this end and of the other. `hot` holds `_product`'s gaps, or zeros.
 
     With a structured `term`, `table` holds the weight. The term is `(line, inside, reach, power,
-    room, band)`: `line[d]` is the unit table at b - a = d, which is `-abs(d) ** power` up to
-    `reach` and flat from there on; `inside[a]` is 0 for a state and NaN beside them.
+    room, band)`: `line[d]` is the unit table at b - a = d, which falls up to `reach` and is flat
+    from there on; a wide one is `-abs(d) ** power`. `inside[a]` is 0 for a state, NaN beside them.
     """
     if term is None:
         if hot is not None:
@@ -176,7 +176,7 @@ def _structured(
             _parabolas(flat(partner), states, weight, flat(room))
     ceiling, at = _least(partner, states, width) - weight * flat(line)[reach], 0
     while at < states:
-        least = minimum(partner[at], ceiling)
+        least = minimum(partner[at] - weight * flat(line)[0], ceiling)
         if reach <= WIDEST_BAND:
             for distance in range(1, reach):
                 cost = like(own, -weight * flat(line)[distance])

@@ -6,7 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._backends.cpu.engine import Outputs, aligned, by_model, kept, numpy_type, tiled
+from tcbo_torch._backends.cpu.engine import (
+    Outputs,
+    aligned,
+    by_model,
+    kept,
+    numpy_type,
+    summed,
+    tiled,
+)
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.pairs import (
     FIRST,
@@ -19,7 +27,6 @@ from tcbo_torch._backends.cpu.pairs import (
     layout_of,
 )
 from tcbo_torch._backends.cpu.spins import kernels
-from tcbo_torch._backends.cpu.team import in_step
 from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._backends.spin_form import spin_form, to_messages, to_numbers
 from tcbo_torch._model.model import Model
@@ -131,18 +138,17 @@ class SpinEngine:
         team: int,
         mode: tuple[Any, ...],
     ) -> np.ndarray:
-        bounds = np.zeros((team, len(messages), iterations, self.width))
+        shape = len(messages), iterations, self.width
         given = self._arrays[which], self._owners, scores, messages
         if self.width > 1:
-            kernels.sweep_tiles(*given, bounds[0], self._lanes, *mode)
-            return bounds[0]
+            kernels.sweep_tiles(*given, bounds := np.zeros(shape), self._lanes, *mode)
+            return bounds
         levels = self._programs[which // 2].level_starts
 
-        def work(member: int, board: np.ndarray) -> None:
-            kernels.sweep_bundles(*given, bounds[member], self._lanes, *mode, levels, member, board)
+        def work(member: int, board: np.ndarray, bounds: np.ndarray) -> None:
+            kernels.sweep_bundles(*given, bounds, self._lanes, *mode, levels, member, board)
 
-        in_step(team, work)
-        return bounds.sum(0) if team > 1 else bounds[0]
+        return summed(team, shape, work)
 
 
 def _with_rates(program: Program, temperature: float, dtype: type) -> tuple[np.ndarray, ...]:

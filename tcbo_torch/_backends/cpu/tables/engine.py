@@ -15,6 +15,7 @@ from tcbo_torch._backends.cpu.engine import (
     numpy_type,
     padded,
     raises,
+    summed,
 )
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.score import constants, list_factors, numbers_of, write_scores
@@ -22,7 +23,7 @@ from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._backends.cpu.tables import kernels, readout
 from tcbo_torch._backends.cpu.tables.few_states import sweep_pairs, write_pairs
 from tcbo_torch._backends.cpu.tables.program import write_program, write_terms
-from tcbo_torch._backends.cpu.team import divide, in_step
+from tcbo_torch._backends.cpu.team import divide
 from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
@@ -141,7 +142,6 @@ class TableEngine:
         snapshots: np.ndarray,
     ) -> np.ndarray:
         compiled, schedule, dtype = self._compiled, self._schedule, messages.dtype.type
-        bounds = np.zeros((team, len(messages), iterations, self.width))
         shares = kept(
             schedule.derived,
             "table shares",
@@ -149,10 +149,9 @@ class TableEngine:
             lambda: divide(schedule.level_starts, compiled.costs, team),
         )
 
-        def work(member: int, board: np.ndarray) -> None:
-            arrays = compiled.arrays, self._rates[dtype], own, messages, bounds[member], snapshots
+        def work(member: int, board: np.ndarray, bounds: np.ndarray) -> None:
+            arrays = compiled.arrays, self._rates[dtype], own, messages, bounds, snapshots
             spare = self._scratch(dtype)
             kernels.sweep(*arrays, spare, self._lanes, self._hot, shares, member, board)
 
-        in_step(team, work)
-        return bounds.sum(0) if team > 1 else bounds[0]
+        return summed(team, (len(messages), iterations, self.width), work)
