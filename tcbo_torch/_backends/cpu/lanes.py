@@ -24,8 +24,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from tcbo_torch._jit import compiled
 
-_SHARED = "lanes.py", "softmax.py", "team.py"
-_SOURCES = b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED)
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 _VERSION = hashlib.sha256(_SOURCES).hexdigest()[:10]
 
 
