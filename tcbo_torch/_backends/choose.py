@@ -68,7 +68,8 @@ def _fault(model: Model, temperature: float) -> str | None:
     with _lock:
         if device not in _faults and key not in _passed:
             try:
-                try_kernels(driver_for(device), dtype, is_sum)
+                with torch.device("cpu"):  # the trial's reference, whatever the default device
+                    try_kernels(driver_for(device), dtype, is_sum)
                 _passed.add(key)
             except torch.OutOfMemoryError:
                 raise

@@ -1,5 +1,6 @@
 """Which back end runs, and what happens when Triton cannot be trusted."""
 
+import contextlib
 import itertools
 import os
 import subprocess
@@ -14,7 +15,7 @@ from tcbo_torch._backends import choose
 from tcbo_torch._backends.gpu import device as drivers
 from tcbo_torch._backends.gpu import trial
 from tests.backends.gpu.cases import DEVICE, tiny
-from tests.backends.gpu.remote import Device
+from tests.backends.gpu.remote import Device, launch_past_the_mode
 from tests.oracles import assert_close
 
 MODEL = tiny("ising", dtype=torch.float32)
@@ -24,14 +25,6 @@ MODEL = tiny("ising", dtype=torch.float32)
 def unmet_devices(monkeypatch):
     for name, empty in ("_passed", set()), ("_faults", {}), ("_warned", set()):
         monkeypatch.setattr(choose, name, empty)
-
-
-@pytest.fixture
-def driver(monkeypatch):
-    if DEVICE == "cpu":
-        monkeypatch.setenv("TRITON_INTERPRET", "1")
-    pytest.importorskip("triton")
-    return drivers.driver_for(torch.device(DEVICE))
 
 
 def test_the_cpu_gets_numba():
@@ -69,12 +62,17 @@ def test_triton_is_imported_only_when_it_runs():
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
 
-def test_sound_kernels_pass_a_trial_that_includes_graphs(driver, monkeypatch):
-    graphs, recorded = [], type(driver).recorded
-    monkeypatch.setattr(
-        type(driver), "recorded", lambda *given: graphs.append(1) or recorded(*given)
-    )
-    trial.try_kernels(driver, torch.float32, is_sum=False)
+def test_cuda_gets_triton_after_a_trial_that_includes_graphs(monkeypatch):
+    device, driver, graphs = contextlib.nullcontext(), drivers.Cuda, []
+    if DEVICE == "cpu":
+        monkeypatch.setenv("TRITON_INTERPRET", "1")
+        device, driver = Device("cuda:0"), drivers.Interpreter
+        launch_past_the_mode(monkeypatch)
+    pytest.importorskip("triton")
+    recorded = driver.recorded
+    monkeypatch.setattr(driver, "recorded", lambda *given: graphs.append(1) or recorded(*given))
+    with device:
+        assert tcbo.solve(MODEL.to("cuda:0"), max_iter=1).backend == "triton"
     assert len(graphs) >= 2
 
 

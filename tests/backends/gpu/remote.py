@@ -1,10 +1,10 @@
 """Fake device tensors that have values, so that a whole solve can run on an absent device."""
 
-import contextlib
-
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
+
+from tcbo_torch._backends.gpu.device import Cuda
 
 _TO_HOST = {"cpu", "item", "tolist", "equal", "__bool__", "__float__", "__int__", "nonzero"}
 
@@ -55,7 +55,13 @@ class Device(TorchFunctionMode):
         return tree_map(lambda value: _marked(value, lands), result)
 
 
-@contextlib.contextmanager
-def outside_the_mode():
-    with torch._C.DisableTorchFunction():
-        yield
+def launch_past_the_mode(monkeypatch):
+    """Let the interpreter reach the values of a kernel's tensors, which must be the device's."""
+    launch = Cuda.launch
+
+    def launch_there(driver, name, grid, **arguments):
+        assert all(isinstance(x, Remote) for x in arguments.values() if torch.is_tensor(x))
+        with torch._C.DisableTorchFunction():
+            launch(driver, name, grid, **arguments)
+
+    monkeypatch.setattr(Cuda, "launch", launch_there)

@@ -20,7 +20,7 @@ from tcbo_torch._backends.gpu.workspace import Workspace
 from tcbo_torch._backends.spin_form import SpinForm, spin_form
 from tcbo_torch._solve.plan import plan_for
 from tests.backends.gpu.cases import DEVICE, SPREAD, assert_agrees, tiny
-from tests.backends.gpu.remote import Device, Remote, outside_the_mode
+from tests.backends.gpu.remote import Device, launch_past_the_mode
 from tests.oracles import METHODS, assert_close, random_model
 
 
@@ -61,14 +61,7 @@ def test_a_round_on_meta_tensors_touches_nothing_else(kind, monkeypatch):
 
 @pytest.fixture
 def fake_cuda(traced, monkeypatch):
-    launch = drivers.Cuda.launch
-
-    def launch_there(driver, name, grid, **arguments):
-        assert all(isinstance(x, Remote) for x in arguments.values() if torch.is_tensor(x))
-        with outside_the_mode():
-            launch(driver, name, grid, **arguments)
-
-    monkeypatch.setattr(drivers.Cuda, "launch", launch_there)
+    launch_past_the_mode(monkeypatch)
     return Device("cuda:0")
 
 
