@@ -37,7 +37,7 @@ def glasses(
 
 def solved(model: Model, case: Case, keys: dict[str, Any], **watchers: Any) -> Result:
     """`keys` is a `[solve]` table. Where it sweeps methods, each takes the keys that it can use."""
-    options = {"time_limit": None, **watchers}
+    options: dict[str, Any] = {"time_limit": None, **watchers}
     options |= {key: value for key, value in keys.items() if _takes(case.method, key)}
     if case.method == AUTO and case.temperature:
         return log_partition(model, temperature=case.temperature, **options)

@@ -78,7 +78,9 @@ def _solve_chunks(
         while (number := ranks.ticket()) < len(missing):
             show()
             began, chunk = _working_time(), missing[number]
-            result = _solved_chunk(config, chunk, device, show if progress.shown else None)
+            # Watching would cut a solve with tol = 0 into rounds, which may round differently.
+            watched = progress.shown and config.solve.get("tol") != 0
+            result = _solved_chunk(config, chunk, device, show if watched else None)
             totals = rows.totals(result, _working_time() - began)
             folder.store(chunk, rows.rows(config, chunk, result), totals)
             del result
