@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -38,7 +39,7 @@ def compiled(function: Callable[..., Any], version: str = "") -> Callable[..., A
     """
     function.__qualname__ += version
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        return _saving_in_turn(numba.njit(function, cache=True, **_OPTIONS))
     except RuntimeError:
         _log.warning(
             "tcbo_torch: no writable folder for %s, so every process compiles it again; "
@@ -46,6 +47,24 @@ def compiled(function: Callable[..., Any], version: str = "") -> Callable[..., A
             function.__name__,
         )
         return numba.njit(function, **_OPTIONS)
+
+
+def _saving_in_turn(dispatcher: Any) -> Any:
+    """Numba numbers a function's cache files without a lock, so two processes that compile it for
+    different types at once could each be handed the other's code later."""
+    cache = getattr(dispatcher, "_cache", None)
+    if cache is not None:
+        save = cache.save_overload
+
+        def locked(*given: Any) -> None:
+            from filelock import FileLock
+
+            Path(cache.cache_path).mkdir(parents=True, exist_ok=True)
+            with FileLock(Path(cache.cache_path, "kernels.lock")):
+                save(*given)
+
+        cache.save_overload = locked
+    return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

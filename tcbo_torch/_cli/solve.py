@@ -12,8 +12,10 @@ from tcbo_torch._files.evidence import check_labels
 from tcbo_torch._files.read import FORMATS, read
 from tcbo_torch._files.text import plain_name
 from tcbo_torch._files.write import TASKS, save_lines, write_result
+from tcbo_torch._maximize.maximize import maximize
 from tcbo_torch._model.model import Model
-from tcbo_torch._schedule.methods import METHODS
+from tcbo_torch._partition.log_partition import log_partition
+from tcbo_torch._solve.plan import METHOD_NAMES
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.solve import solve
 from tcbo_torch._solve.status import Status
@@ -51,12 +53,18 @@ def add_parser(subparsers: Any) -> None:
     )
     add("--temperature", type=float, metavar="T", help="default: 0 for MAP, 1 for PR and MAR")
 
-    add = parser.add_argument_group("the solver").add_argument
-    add("--method", type=str.lower, choices=list(METHODS), help="the algorithm to run")
-    add("--max-iter", type=count, metavar="N", help="the most iterations to run")
+    best = "By default: the best answer that the library can prove in 60 seconds."
+    add = parser.add_argument_group("the solver", best).add_argument
     add("--time-limit", type=float, metavar="SECONDS", help="for solving, after the file is read")
-    add("--tol", type=float, help="when to call it converged; 0 runs all the iterations")
+    add("--max-table", type=count, metavar="N", help="the most entries of a table that it builds")
     add("--backend", metavar="NAME", help="auto (the default), torch, numba or triton")
+
+    named = "Any of these runs one algorithm instead, with no time limit unless you give one."
+    add = parser.add_argument_group("one algorithm", named).add_argument
+    add("--method", type=str.lower, choices=METHOD_NAMES, help="trws by default")
+    add("--max-iter", type=count, metavar="N", help="the most iterations to run")
+    add("--tol", type=float, help="when to call it converged; 0 runs all the iterations")
+    add("--accelerate", action="store_true", default=None, help="use momentum")
 
     add = parser.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print the whole result as JSON, not a summary")
@@ -113,18 +121,16 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _solved(model: Model, temperature: float, arguments: argparse.Namespace) -> tuple[str, Result]:
     """The name of the method that ran, and its result."""
-    names = ("max_iter", "time_limit", "tol", "backend")
+    names = ("max_iter", "tol", "accelerate", "max_table", "time_limit", "backend")
     options = {name: vars(arguments)[name] for name in names if vars(arguments)[name] is not None}
-    if arguments.method is None:
-        return _solved_by_default(model, temperature, options)
-    return arguments.method, solve(model, arguments.method, temperature, progress=None, **options)
-
-
-def _solved_by_default(
-    model: Model, temperature: float, options: dict[str, Any]
-) -> tuple[str, Result]:
-    """What runs when no method is named. `options` holds only what the user gave."""
-    return "trws", solve(model, "trws", temperature, progress=None, **options)
+    method = arguments.method or ("trws" if options.keys() & names[:3] else None)
+    if method is None and not temperature:
+        return "maximize", maximize(model, **options)
+    if method is None:
+        return "log_partition", log_partition(model, temperature=temperature, **options)
+    if "max_table" in options:
+        raise ValueError(f"--max-table has no use with {method}; leave out the method's options")
+    return method, solve(model, method, temperature, **options)
 
 
 def _question(arguments: argparse.Namespace) -> tuple[str, float]:

@@ -13,6 +13,7 @@ import tcbo_torch as tcbo
 from tcbo_torch._cli import solve as command
 from tcbo_torch._cli.main import main
 from tests.files.samples import BIF, ISING, MAXCUT, UAI, assignments, bif_score, uai_score
+from tests.oracles import exact_value, joint_of
 
 EVERY = assignments([2, 3, 2])
 SCORES = np.array([uai_score(*x) for x in EVERY])
@@ -217,3 +218,15 @@ def test_a_closed_pipe_and_a_narrow_encoding_lose_nothing():
         )
     assert (done.returncode, done.stderr) == (141, b"")
     assert Path("a.MAP").read_text() == "MAP\n3 0 0 0\n"
+
+
+@pytest.mark.parametrize(
+    ("task", "solver"), [("MAP", tcbo.maximize), ("PR", tcbo.log_partition)], ids=["MAP", "PR"]
+)
+def test_without_a_method_the_answer_is_proven(task, solver, answer):
+    model = tcbo.spin_glass((4, 4))
+    tcbo.write(model, "glass.LG")
+    found = answer(f"glass.LG --task {task}")
+    assert (found["method"], found["status"]) == (solver.__name__, "optimal")
+    assert found["bound"] == pytest.approx(exact_value(joint_of(model), task == "PR")[0])
+    assert answer(f"glass.LG --task {task} --max-iter 2")["method"] == "trws"
