@@ -125,8 +125,8 @@ def public(row, options):
         score, bound, best = float(result.score), float(result.bound), known["best_score"]
         assert bound >= best - 1e-5 * abs(best) - 1e-9, "the bound is below a known score"
         line = (
-            f"{name:42} {'proven' if result.optimal else 'open':6} {took:6.2f} s  score {score:<13.10g}"
-            f" {100 * (score - best) / (abs(best) or 1):+.3f}% on the known, "
+            f"{name:42} {'proven' if result.optimal else 'open':6} {took:6.2f} s  "
+            f"score {score:<13.10g} {100 * (score - best) / (abs(best) or 1):+.3f}% on the known, "
             f"gap {100 * (bound - score) / (abs(score) or 1):.3f}%"
         )
         if other := known.get("toulbar2"):

@@ -13,7 +13,9 @@ from tcbo_torch._maximize.cuts.graph import as_glass
 from tcbo_torch._maximize.tables import clusters
 from tcbo_torch._maximize.tables import search as tables
 from tcbo_torch._maximize.tables.costs import restricted, shifted, slacks
+from tcbo_torch._maximize.tables.improve import Improver
 from tcbo_torch._maximize.tables.passing import Passing
+from tcbo_torch._maximize.tables.scan import scanned_slacks
 from tests.maximize.cases import blank, factors, follow, glass, truth_of
 from tests.oracles import joint_of, random_model
 
@@ -101,6 +103,47 @@ def test_moves_and_clusters_keep_every_cost(seed):
             assert best.constant - costs.cost(assignment) == pytest.approx(score, 1e-12, 1e-11)
         added, _ = clusters.choose(costs, slacks(costs.terms)[1], length, 500, 5000, 1e-9)
         costs = costs.widened(added)
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_no_slack_exceeds_what_a_state_costs(seed):
+    model = factors(seed) if seed % 5 < 3 and seed % 7 < 4 else random_model(seed, batch=())
+    best, scores = blank(model), joint_of(model)[0]
+    if scores.max() == -np.inf:
+        return
+    axes = range(scores.ndim)
+    truth = -np.concatenate([scores.max(tuple(a for a in axes if a != v)) for v in axes])
+    terms = shifted(best.terms, tcbo.solve(model, max_iter=2).state._contents[0].numpy())
+    leasts, slack = slacks(terms)
+    for found in slack, scanned_slacks(terms, leasts):
+        assert (leasts.sum() + found - best.constant <= truth + 1e-9).all()
+
+    _, costs, restriction = costs_of(model)
+    passing = Passing(costs)
+    passing.scan(3)
+    free = np.isin(np.repeat(axes, scores.shape), restriction.free)
+    assert (passing.bounds - best.constant <= truth[free] + 1e-9).all()
+
+
+def test_a_scan_of_a_chain_finds_exact_slacks():
+    rng = np.random.default_rng(0)
+    edges = [(0, 1), (1, 2), (2, 3)]
+    model = tcbo.pairwise(edges, rng.normal(size=(4, 3)), rng.normal(size=(3, 3, 3)))
+    terms = shifted(blank(model).terms, tcbo.solve(model).state._contents[0].numpy())
+    leasts, scores = slacks(terms)[0], joint_of(model)[0]
+    found = leasts.sum() + scanned_slacks(terms, leasts)
+    assert -found[6:9] == pytest.approx(scores.max((0, 1, 3)))
+
+
+def test_smoothing_leaves_the_point_where_scans_stall(data, answers):
+    name = "uai2014_map/wcsp_11.uai"
+    best, costs, restriction = costs_of(tcbo.read(data / name, data / answers[name]["evidence"]))
+    search = tables._Search(best, costs, restriction, math.inf, Improver(0, 2**10, Clock()))
+    search.passing.scan(300)
+    list(search._decode(0))
+    assert best.bound > answers[name]["lp"] + 0.1
+    list(search._smooth(3e8))
+    assert answers[name]["lp"] - 1e-6 <= best.bound < answers[name]["lp"] + 0.02
 
 
 @pytest.mark.parametrize("length", [3, 4, 6])

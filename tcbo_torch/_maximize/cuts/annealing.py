@@ -1,4 +1,4 @@
-"""Simulated annealing, of single spins and of rigid clusters. Each yields work, and returns spins."""
+"""Annealing, of single spins and of rigid clusters. Each yields work, and returns spins."""
 
 import math
 from collections.abc import Generator

@@ -31,10 +31,15 @@ class Links(NamedTuple):
 
 
 class Passing:
-    """Message passing on `costs`, in place. `work` is that of one iteration."""
+    """Message passing on `costs`, in place.
+
+    Attributes:
+        work: that of one iteration.
+        bounds: for each state, the most that its belief has shown an assignment with it to cost.
+    """
 
     def __init__(self, costs: Costs) -> None:
-        self.costs = costs
+        self.costs, self.bounds = costs, np.full(costs.states.sum(), -np.inf)
         scopes, count, sizes = costs.scopes, len(costs.scopes), np.diff(costs.starts)
         arity = (scopes >= 0).sum(1)
         rows, parent = _parents(scopes, arity, costs.holders)
@@ -72,7 +77,9 @@ class Passing:
 
     def _sweeps(self, sweeps: int, temperature: float) -> None:
         costs = self.costs
-        costs.floor += _sweeps(self.links, costs.starts, costs.values, sweeps, temperature)
+        costs.floor += _sweeps(
+            self.links, costs.starts, costs.values, costs.floor, self.bounds, sweeps, temperature
+        )
 
 
 @kernel
@@ -134,7 +141,13 @@ def _offsets(
 
 @compiled
 def _sweeps(
-    links: Links, table_starts: np.ndarray, values: np.ndarray, sweeps: int, temperature: float
+    links: Links,
+    table_starts: np.ndarray,
+    values: np.ndarray,
+    floor: float,
+    bounds: np.ndarray,
+    sweeps: int,
+    temperature: float,
 ) -> float:
     """Returns how far the floor rose. A negative temperature asks for scans."""
     order, rows, starts, offsets, shares, room = links
@@ -167,6 +180,8 @@ def _sweeps(
                 least = min(least, values[np.uint64(i)])
             if least == np.inf:
                 return least
+            for i in range(own, own + size if own < len(bounds) else own):
+                bounds[i] = max(bounds[i], floor + risen + values[i])
             risen += least
             for i in range(own, own + size):
                 values[np.uint64(i)] -= least

@@ -21,6 +21,7 @@ from tcbo_torch._maximize.tables.buckets import MiniBuckets
 from tcbo_torch._maximize.tables.costs import Costs, Restriction, restricted, shifted, slacks
 from tcbo_torch._maximize.tables.improve import Improver
 from tcbo_torch._maximize.tables.passing import Passing
+from tcbo_torch._maximize.tables.scan import scanned_slacks
 from tcbo_torch._maximize.terms import Terms, table_sizes
 from tcbo_torch._regions.indexing import starts_of
 
@@ -51,7 +52,11 @@ def search_tables(
     sizes = float(abs(leasts).sum()) + abs(best.constant)
     best.use(_unit(best.terms), 1e-13 * sizes + 1e-15 * moved * bool(len(terms.shifts)))
     best.cap(best.constant - floor)
-    yield 5 * float(table_sizes(terms.states, terms.scopes).sum())
+    size = float(table_sizes(terms.states, terms.scopes).sum())
+    yield 5 * size
+    if size > _FIRST_PART and len(terms.shifts) and _largest(terms) <= 1e3 * abs(floor):
+        slack = np.maximum(slack, scanned_slacks(terms, leasts) - 1e-10 * (abs(floor) + sizes))
+        yield 10 * size
 
     improver, entries = Improver(seed, max_table, clock), _FIRST_PART
     while True:
@@ -65,6 +70,12 @@ def search_tables(
         if last or best.bound <= best.cutoff + 2 * best.noise:
             return
         entries *= 3
+
+
+def _largest(terms: Terms) -> float:
+    """No finite entry is larger."""
+    values = abs(terms.values).max(where=np.isfinite(terms.values), initial=0)
+    return float(values) * float(abs(terms.weights).max())
 
 
 def _unit(terms: Terms) -> float:
@@ -201,7 +212,7 @@ class _Search:
         sweeps = int(min(effort / (2 * passing.work), 400))
         if sweeps < 20:
             return
-        for temperature in np.geomspace(1, 0.01, sweeps // 2) * self._gap / len(self.tight.scopes):
+        for temperature in np.geomspace(3, 0.004, sweeps // 2) * self._gap / len(self.tight.scopes):
             passing.spread(2, temperature)
             yield 4 * passing.work + 20_000
         for _ in range(10):
@@ -230,6 +241,8 @@ class _Search:
         self._prove(floor)
         yield 8 * len(self.tight.values) + 100 * len(leasts) + 100_000
         keep, first = floor + slack < self.limit, self.tight.starts[: len(self.current)]
+        if self._passing is not None and self._passing.costs is self.tight:
+            keep &= self._passing.bounds < self.limit
         if not np.logical_or.reduceat(keep, first).all():
             self._prove(math.inf)
             return
