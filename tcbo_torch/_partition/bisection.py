@@ -17,6 +17,7 @@ _LEAST_SHARE = 0.42
 _COARSEST = 16
 # A pass gives up after this many moves that found no better cut.
 _PATIENCE = 48
+_PASSES = 12
 
 
 @inlined
@@ -55,8 +56,9 @@ def _improve(graph: Graph, sides: Array, least: int) -> float:
     starts, neighbours, weights, masses = graph
     count = len(masses)
     (heap, place, moves), losses = np.empty((3, count), np.int64), np.empty(count)
-    held, before = np.zeros(2, np.int64), np.inf
-    while True:
+    held, best = np.zeros(2, np.int64), np.inf
+    for _ in range(_PASSES):
+        before = best
         cut, held[0], held[1] = 0.0, 0, 0
         for node in range(count):
             held[sides[node]] += masses[node]
@@ -91,8 +93,8 @@ def _improve(graph: Graph, sides: Array, least: int) -> float:
         for node in moves[kept:moved]:
             sides[node] ^= 1
         if not best < 0.995 * before:
-            return best
-        before = best
+            break
+    return best
 
 
 @compiled

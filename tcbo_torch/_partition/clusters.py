@@ -119,12 +119,12 @@ def _correlations(states: Array, scopes: Array, tables: Array) -> Array:
             if variable >= 0:
                 stride //= states[variable]
                 for state in range(states[variable]):
-                    chance = 0.0
+                    share = 0.0
                     for first in range(state * stride, size, stride * states[variable]):
                         for entry in range(first, first + stride):
-                            chance += chances[entry]
-                    if chance > 1e-30:
-                        found[factor] -= chance / mass * np.log(chance / mass)
+                            share += chances[entry]
+                    if share > 1e-30:
+                        found[factor] -= share / mass * np.log(share / mass)
         found[factor] = max(found[factor], 0.0)
     return found
 

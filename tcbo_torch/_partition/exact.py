@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from tcbo_torch._exact.circuit import Circuit
+from tcbo_torch._exact.clock import Clock
 from tcbo_torch._exact.eliminate import execute, memory_for, plan, seconds_for
-from tcbo_torch._exact.machine import Clock
 from tcbo_torch._exact.problem import Shrunk, shrink
+from tcbo_torch._exact.vectors import WIDTH
 from tcbo_torch._model.graph import distinct_rows
 from tcbo_torch._partition.record import Record
 
@@ -69,7 +70,8 @@ class Eliminator:
 
     def run(self, job: Job, watch: Callable[[], None]) -> None:
         self.record.make_room()
-        size = max(int(_CHUNK_SECONDS / job.seconds), 8 * torch.get_num_threads())
+        each = int(_CHUNK_SECONDS / job.seconds)
+        size = torch.get_num_threads() * (WIDTH * -(-each // WIDTH) or 1)
         for first in range(0, len(job.rows), size):
             part = slice(first, first + size)
             rows, shrunk = job.rows[part], job.shrunk.rows(part)

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 
 from tcbo_torch._backends.cpu.team import together
+from tcbo_torch._backends.runner import widest
 from tcbo_torch._exact.clock import OutOfTime
 from tcbo_torch._exact.eliminate import MEMORY
 from tcbo_torch._maximize.maximize import maximize
 from tcbo_torch._maximize.timer import Timer, compiling
 from tcbo_torch._model import arguments
 from tcbo_torch._model.model import Model
-from tcbo_torch._partition.exact import Eliminator
+from tcbo_torch._partition.exact import Eliminator, Job
 from tcbo_torch._partition.record import Record
 from tcbo_torch._partition.rung import Calls, Limits, Rung, Shared
 from tcbo_torch._solve.entry import entry_point
@@ -33,8 +34,8 @@ _BYTES_PER_ENTRY = 96
 _QUICK = 2**21
 # Elimination that takes a model longer than this is preceded by a cheap interval.
 _SLOW_SECONDS = 1.0
-# Where the first rung may outlast the time limit, every model first gets a sketch with such tables.
-_SKETCH = 256
+# Smaller tables than this save no time.
+_SMALLEST = 256
 _RESCUE_SECONDS = 10.0
 
 
@@ -74,6 +75,8 @@ def log_partition(
             f"temperature must be from 1e-20 to 1e20, not {temperature}; `maximize` serves 0"
         )
     arguments.check_fits(model._magnitude / temperature, torch.float64, "score / temperature")
+    if widest(model.device) != torch.float64:
+        model = model.to("cpu")
 
     with torch.no_grad(), Progress(progress, callback) as shown:
         call = _Call(Record(model, temperature), seconds, min(max_table, 2**62), backend, shown)
@@ -107,7 +110,7 @@ class _Call:
         self._looks, self._thread = 0, threading.get_ident()
         self._gaps: dict[int, dict[object, float]] = {}
         self._climbed = np.zeros(len(record.bound), np.int64)
-        self._hurried, self._rescued = np.zeros((2, len(record.bound)), bool)
+        self._hurried, self._rescued, self._sketched = np.zeros((3, len(record.bound)), bool)
 
     def run(self) -> None:
         record, timer = self.record, self.timer
@@ -121,16 +124,25 @@ class _Call:
 
         eliminator = Eliminator(record, self.max_table, self.memory, timer)
         for job in eliminator.jobs():
-            if job.seconds * np.count_nonzero(~record.finished) > timer.left / 3:
-                self._open()
-            if job.seconds > min(_SLOW_SECONDS, max(timer.left / 3, 0.1)):
-                self._climb(job.rows, max(job.seconds * 1e6, _QUICK))
+            self._insure(job)
             if job.seconds < max(torch.get_num_threads() ** 0.5 * timer.left, 0.01):
                 eliminator.run(job, self._watch)
             else:
                 self._hurried[job.rows] = True
         if not record.finished.all():
             self._climb(np.flatnonzero(~record.finished), math.inf)
+            record.finished |= (self._climbed == self.max_table) & ~self._hurried
+
+    def _insure(self, job: Job) -> None:
+        """Before an elimination that may not end, get an interval for a fraction of its cost."""
+        waiting = np.flatnonzero(~self.record.finished)
+        doubtful = job.seconds * len(waiting) > self.timer.left / 3
+        if doubtful:
+            self._open()
+        if job.seconds > (_SLOW_SECONDS / 5 if doubtful else _SLOW_SECONDS):
+            self._climb(waiting, job.seconds * 1e6)
+        elif doubtful and job.seconds > _SLOW_SECONDS / 50:
+            self._sketch(waiting)
 
     def _open(self, iterations: int = 8, share: float = 0.25) -> Result:
         """TRW-S on the whole batch, so that every model has an answer."""
@@ -156,22 +168,27 @@ class _Call:
         return self.record.opening
 
     def _climb(self, rows: Array, most: float) -> None:
-        """Take these models up the rungs whose variables times entries are at most `most`.
+        """Take these models up the first rung, and those with variables times entries to `most`.
 
         All models finish a rung before any starts the next, so a time limit treats them alike.
+        Where even the first may outlast it, every model gets a sketch before that.
         """
         record, variables = self.record, self.record.model.num_variables
         self._open()
         limits = [self.max_table]
-        while limits[0] * variables > _QUICK and limits[0] > 16:
+        while limits[0] * variables > _QUICK and limits[0] > _SMALLEST:
             limits.insert(0, 16 ** ((limits[0] - 1).bit_length() - 1 >> 2))
         if len(rows) * _rung_seconds(record, limits[0]) > self.timer.left > 0:
-            self._take(rows[~record.closed(rows)], min(limits[0], _SKETCH), Shared({}, {}))
+            self._sketch(rows)
         for limit in limits:
-            if limit * variables > most or self.timer.left <= 0:
+            if (limit * variables > most and limit > limits[0]) or self.timer.left <= 0:
                 return
             self._take(rows[~record.closed(rows) & (self._climbed[rows] < limit)], limit)
-        record.finished[rows] = (self._climbed[rows] == self.max_table) & ~self._hurried[rows]
+
+    def _sketch(self, rows: Array) -> None:
+        rows = rows[~(self.record.closed(rows) | self._sketched[rows]) & (self._climbed[rows] == 0)]
+        self._sketched[rows] = True
+        self._take(rows, min(self.max_table, _SMALLEST), Shared({}, {}))
 
     def _take(self, rows: Array, limit: int, sketches: Shared | None = None) -> None:
         record, threads = self.record, torch.get_num_threads()

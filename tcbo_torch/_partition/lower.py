@@ -22,6 +22,8 @@ from tcbo_torch._regions.indexing import group_by, starts_of
 
 Array = np.ndarray
 
+_MOST_DRIFT = 1e-7
+
 
 class Pieces(NamedTuple):
     """The factors cut along classes of variables. Pieces are sorted by class, then by factor.
@@ -146,8 +148,13 @@ class MeanField:
             if not answer.done[0]:
                 raise OutOfTime
             self.beliefs[span], total = answer.marginals[0], total + answer.values[0]
+        # Scores so large that float64 drops their entropy leave beliefs that do not sum to 1.
+        drift = abs(np.add.reduceat(self.beliefs, self.starts[:-1]) - 1).max(initial=0)
+        if not drift < _MOST_DRIFT:
+            return -np.inf
         again = self.counted_again & (self.beliefs > 0)
-        return float(total - (self.beliefs[again] * self.tables[again]).sum())
+        terms = self.beliefs[again] * self.tables[again]
+        return float(total - terms.sum() - 4 * drift * abs(terms).sum())
 
     def _expected(self, colour: int, scores: Array) -> slice:
         first, end = self.firsts[colour : colour + 2]

@@ -20,11 +20,13 @@ Array = np.ndarray
 
 # Ways to split, as an order and how far clusters overlap; 0 means no clusters. No one way is best:
 # min-fill suits irregular graphs, and overlapping clusters under a sweep suit lattices.
-_WAYS = ("fill", 0), ("sweep", 2), ("sweep", 1), ("shaken", 0), ("sweep", 0)
+_WAYS = ("fill", 0), ("sweep", 2), ("sweep", 1), ("shaken", 0)
+# A way that takes this many times the work of the best so far has split far too much.
+_DEARER = 3
 # From this many entries on, a rung leaves out the ways that did badly on the one below.
 _COSTLY = 2**24
 # Iterations go on while they close this part of the gap.
-_WORTHWHILE = 4e-3
+_WORTHWHILE = 3e-3
 _MOST_ITERATIONS = 60
 # About one core's seconds for an entry that a program visits.
 _PACE = 2.5e-9
@@ -114,16 +116,20 @@ class Rung:
         if (template := shared.fields[key]) is not None and record.score[self.row] > -np.inf:
             field = template.on(self.problem)
             field.start_at(self.shrunk.narrowed(record.assignment[self.rows])[0])
-            for _ in range(2):
+            if self._sweep(field) > -np.inf:
                 self._sweep(field)
 
     def climb(self) -> None:
         """May raise `OutOfTime`; whatever was reached before is in the record."""
         bounds: dict[object, float] = {}
         best: MiniBuckets | None = None
+        unsuited = ""
         for way in self._promising(_WAYS):
-            relaxation = self._relaxation(self._split(*way))
+            relaxation = self._relaxation(self._split(*way)) if way[0] != unsuited else None
             if relaxation is None:
+                continue
+            if best and relaxation.work > _DEARER * best.relaxation.work:
+                unsuited = way[0]
                 continue
             rival = MiniBuckets(relaxation, self.problem.tables, self.threads)
             self._improve(rival, 4, np.inf if best is None else best.bound)
@@ -161,7 +167,7 @@ class Rung:
         (states, scopes, _), order = self.problem, self.order(name)
         if not reach:
             return split(states, scopes, order, self.limit)
-        made = []
+        made: list[Split] = []
 
         def overflows(clusters: Array) -> Array:
             guests = self.cutter.guests(clusters, reach)
@@ -178,8 +184,7 @@ class Rung:
         if not self._affordable(_PLANNING * len(plan.buckets.homes)):
             return None
         relaxation = relaxation_of(*self.problem[:2], plan)
-        program = relaxation.program
-        if 2 * program.memory > self.memory or not self._affordable(2 * program.work.sum()):
+        if 2 * relaxation.program.memory > self.memory or not self._affordable(2 * relaxation.work):
             return None
         return relaxation
 
@@ -190,8 +195,8 @@ class Rung:
                 return
             if len(upper.falls) > 1:
                 gap = min(record.bound[self.row] - record.lower[self.row], abs(upper.bound) + 1)
-                stalled = most > 4 and sum(upper.falls[-2:]) < 2 * _WORTHWHILE * gap
-                if stalled or upper.failures > 3 or upper.bound - 3 * upper.falls[-1] > to_beat:
+                stalled = most > 4 and upper.falls[-1] < _WORTHWHILE * gap
+                if stalled or upper.failures > 3 or upper.bound - 2 * upper.falls[-1] > to_beat:
                     return
             upper.iterate(self.clock)
             better = upper.bound < record.bound[self.row]
@@ -210,7 +215,9 @@ class Rung:
             if self.record.score[self.row] == -np.inf:
                 continue
             field.start_at(assignment)
-            fields[way], values[way] = field, [self._sweep(field), self._sweep(field)]
+            first = self._sweep(field)
+            if first > -np.inf and (second := self._sweep(field)) > -np.inf:
+                fields[way], values[way] = field, [first, second]
             if self._closed():
                 return
         if fields:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tcbo_torch._exact.circuit import OUT, A, B, circuit_for
-from tcbo_torch._exact.machine import Clock, Data, Machine
+from tcbo_torch._exact.clock import Clock
+from tcbo_torch._exact.machine import OVERHEAD, Data, Machine
 from tcbo_torch._exact.program import (
     BACK,
     KIND,
@@ -52,6 +53,11 @@ class Relaxation(NamedTuple):
     shifts: slice
     parts: Array
     families: Array
+
+    @property
+    def work(self) -> int:
+        """The time of an iteration, in entries."""
+        return int(self.program.work.sum()) + OVERHEAD * len(self.program.work)
 
 
 def relaxation_of(states: Array, scopes: Array, split: Split) -> Relaxation:
@@ -146,7 +152,8 @@ class MiniBuckets:
             self.bound, self.marginals, self._weights = bound, marginals, weights
             self._entropies = self.machine.entropies[self.relaxation.parts]
             self._shifts[:] = self.machine.arena[self.relaxation.shifts]
-            self._weight_step *= 1.25
+            timid = 0 < self._weight_step * abs(excess).max(initial=0) < 0.2 and not self.failures
+            self._weight_step *= 2 if timid else 1.25
         else:
             self.failures, self._astray = self.failures + 1, True
             self._weight_step /= 4

@@ -92,3 +92,16 @@ def test_the_cut_follows_weak_couplings():
     cutter = Cutter(problem_of(tcbo.ising(edges, couplings)), Clock())
     found = cutter.refined(np.zeros(144, np.int64), lambda c: np.bincount(c) > 100)
     assert (found == side).all() or (found != side).all()
+
+
+def test_cutting_ends_where_the_best_cut_weighs_nothing():
+    """Its running weight can then round to just under 0. The search may miss it now and then."""
+    ring, apart = np.stack([np.arange(7), (np.arange(7) + 1) % 7], 1), 0
+    for couplings in np.random.default_rng(0).normal(size=(40, 14)):
+        cutter = Cutter(
+            problem_of(tcbo.ising(np.concatenate([ring, ring + 7]), couplings)), Clock()
+        )
+        found = cutter.refined(np.zeros(14, np.int64), lambda clusters: np.bincount(clusters) > 7)
+        assert np.bincount(found).max() <= 7
+        apart += found.max() == 1 and len(set(found[:7])) == 1
+    assert apart >= 30

@@ -10,6 +10,7 @@ from tcbo_torch import Status
 from tcbo_torch._partition import log_partition as entry
 from tcbo_torch._partition import rung
 from tests import oracles
+from tests.backends.gpu.remote import Device
 from tests.oracles import assert_close, assert_falls
 
 
@@ -90,6 +91,49 @@ def test_every_rung_is_valid(monkeypatch):
     assert (result.status == Status.CONVERGED).all()
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_sketches_on_shared_plans_are_valid(seed, monkeypatch):
+    monkeypatch.setattr(entry, "_rung_seconds", lambda *_: math.inf)
+    monkeypatch.setattr(rung.Rung, "climb", lambda _: None)
+    model = dense_model(seed, (4,))
+    result = tcbo.log_partition(model, max_table=16)
+    check_fields(model, result, oracles.exact_value(oracles.joint_of(model), 1))
+    opening = tcbo.solve(model, temperature=1.0, max_iter=8)
+    assert (result.bound < opening.bound).any() or (opening.bound == -math.inf).all()
+
+
+def test_an_interval_before_a_slow_elimination_does_not_change_its_answer(monkeypatch):
+    model = tcbo.spin_glass((12, 12), batch=2, seed=5)
+    direct = tcbo.log_partition(model)
+    monkeypatch.setattr(entry, "_SLOW_SECONDS", 0.0)
+    monkeypatch.setattr(entry, "_QUICK", 1)
+    gaps = []
+    insured = tcbo.log_partition(model, callback=lambda seen: gaps.append(seen.bound - seen.lower))
+    assert any(0 < gap[0] < 20 for gap in gaps)
+    for field in "bound", "lower", "beliefs", "history", "assignment", "status":
+        assert torch.equal(getattr(insured, field), getattr(direct, field))
+
+
+def test_a_variable_in_more_mini_buckets_than_are_searched():
+    rng = np.random.default_rng(0)
+    edges = [(i, j) for i in range(5) for j in range(5, 85)]
+    model = tcbo.ising(edges, rng.normal(0, 0.3, 400), rng.normal(size=85))
+    result = tcbo.log_partition(model, max_table=4)
+    check_fields(model, result, tcbo.log_partition(model).bound.numpy().ravel())
+
+
+@pytest.mark.parametrize("max_table", [8, 2**12])
+@pytest.mark.parametrize(("name", "home"), [("cuda", "cuda"), ("mps", "cpu")])
+def test_a_model_on_another_device(name, home, max_table):
+    model = tcbo.spin_glass((4, 4), batch=2)
+    expected = tcbo.log_partition(model, max_table=max_table, backend="torch")
+    with Device(name, has_float64=name == "cuda"):
+        result = tcbo.log_partition(model.to(name), max_table=max_table, backend="torch")
+        assert result.bound.device.type == result.belief([0, 1]).device.type == home
+        bound = result.bound.cpu()
+    assert_close(bound, expected.bound)
+
+
 def test_the_glasses_with_known_answers(glasses):
     for glass in glasses["strong"], glasses["weak"]:
         model = tcbo.ising(glass["edges"], glass["couplings"], glass["fields"])
@@ -103,6 +147,15 @@ def test_public_models(name, data, answers):
     result = tcbo.log_partition(tcbo.read(data / f"uai2014/{name}.uai", evidence), max_table=4096)
     assert -math.inf < result.lower < known["log_z"] < result.bound
     assert result.bound < (known["pygms"]["bound"] or math.inf)
+
+
+def test_every_small_public_model_is_exact(data, answers):
+    for path, known in answers.items():
+        if "log_z" in known and not path.startswith("uai2014") and "munin" not in path:
+            model = tcbo.read(data / path, data / known["evidence"] if "evidence" in known else {})
+            result = tcbo.log_partition(model, max_table=2**25)
+            assert result.gap == 0, path
+            assert abs(result.bound - known["log_z"]) <= known["log_z_tolerance"], path
 
 
 def test_a_model_gives_the_same_alone_in_a_batch_and_on_any_threads():
@@ -155,6 +208,14 @@ def test_huge_penalties(dtype, penalty, max_table):
     result = tcbo.log_partition(model, max_table=max_table)
     check_fields(model, result, oracles.exact_value(oracles.joint_of(model), 1))
     assert result.gap < 5 and result.beliefs.dtype == dtype
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e6, 1e10, 1e14, 1e18, 1e200])
+def test_ties_among_scores_that_dwarf_the_entropy(scale):
+    edges = tcbo.spin_glass((4, 4)).edges
+    model = tcbo.ising(edges, np.random.default_rng(0).choice([-scale, scale], (6, len(edges))))
+    result = tcbo.log_partition(model, max_table=8)
+    check_fields(model, result, oracles.exact_value(oracles.joint_of(model), 1))
 
 
 def test_many_states_bare_variables_and_no_models():
