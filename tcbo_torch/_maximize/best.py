@@ -7,6 +7,7 @@ import numpy as np
 
 from tcbo_torch._jit import compiled
 from tcbo_torch._maximize.terms import Terms, total_cost
+from tcbo_torch._solve.gap import CLOSED
 
 # A search is a generator that yields often, so that it can be stopped. It yields the work done
 # since the last time, in rough nanoseconds. Work is counted and never timed, so a search takes the
@@ -61,6 +62,13 @@ class Best:
         if self._stepped or self.score == -math.inf:
             return self.bound <= self.score
         return self.bound <= self.score + 2 * _TOLERANCE * abs(self.score)
+
+    @property
+    def close_enough(self) -> bool:
+        """Whether the gap is within the tolerance of `Result.optimal`, and hides no whole step."""
+        if self._stepped or self.score == -math.inf:
+            return self.closed
+        return self.bound - self.score <= CLOSED * abs(self.score)
 
     def cap(self, bound: float) -> None:
         """Enter a proof that nothing scores above `bound`."""

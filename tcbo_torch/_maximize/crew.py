@@ -16,7 +16,8 @@ from tcbo_torch._maximize.terms import Batch
 from tcbo_torch._maximize.timer import Timer, now
 
 _PAUSE = 0.1
-_LEAST_SHARE = 0.02
+_LEAST_SHARE, _GENEROUS_SHARE = 0.02, 0.5
+_GRACE = 1e8  # the work spent on a gap that already counts as closed
 _SETTING_UP = 5e-7  # seconds for each factor, in which a search cannot be stopped
 
 
@@ -38,6 +39,7 @@ class Crew:
         self._threads = min(torch.get_num_threads(), len(self._queue))
         self._running: dict[int, Best] = {}
         self._lock = threading.Lock()
+        self._tried = self._finished = 0
 
     def run(self, watch: Callable[[np.ndarray, np.ndarray], None]) -> None:
         """`watch` is shown the bounds and the scores now and then, on the calling thread."""
@@ -70,7 +72,7 @@ class Crew:
                 turns = math.ceil(len(self._queue) / self._threads)
                 row, before = self._queue.popleft()
             began = now()
-            timer = Timer(max(self.timer.left / turns, 3 * before, _LEAST_SHARE), self.timer)
+            timer = Timer(max(self._share(turns), 3 * before), self.timer)
             assignment, bound = (start[row] for start in self._starts)
             best = Best(*self._batch.terms(row), assignment, float(bound))
             with self._lock:
@@ -79,12 +81,21 @@ class Crew:
             with self._lock:
                 del self._running[row]
                 self.standings.enter(row, best, done)
+                self._tried, self._finished = self._tried + 1, self._finished + done
                 if not done:
                     self._queue.append((row, now() - began))
 
+    def _share(self, turns: int) -> float:
+        """An equal share; or more while searches tend to end, since one cut short starts anew."""
+        left, hope = self.timer.left, (self._finished + 1) / (self._tried + 2)
+        generous = min(hope * max(6 * left / turns, _GENEROUS_SHARE), left / 4)
+        return max(left / turns, generous, _LEAST_SHARE)
+
     def _search(self, best: Best, messages: np.ndarray, timer: Timer) -> bool:
-        for _ in search(best, messages, self.seed, self.max_table, timer):
-            if best.closed:
+        grace = _GRACE
+        for work in search(best, messages, self.seed, self.max_table, timer):
+            grace -= work * best.close_enough
+            if best.closed or grace < 0:
                 return True
             if timer.left <= 0:
                 return False

@@ -121,7 +121,7 @@ def _opening(model: Model, brief: bool, backend: str, timer: Timer, watch: _Watc
         compiled, deadline = compiling.seconds, time.monotonic() + max(timer.left, 0) / 2
         rules = Rules(
             max_iter=4 if brief else 1000,
-            tol=1e-7,
+            tol=1e-9,
             deadline=deadline if deadline < math.inf else None,
             heat=0.0,
             guaranteed=True,

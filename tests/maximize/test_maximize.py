@@ -87,6 +87,14 @@ def test_a_large_constant_hides_no_step():
     assert maximize(lifted, max_table=2).score == truth_of(model) + 1e9
 
 
+def test_proves_what_trws_alone_proves():
+    rng, edges = np.random.default_rng(0), tcbo.spin_glass((170, 170)).edges
+    fields = torch.tensor(0.7 * rng.normal(size=170 * 170)).float()
+    model = tcbo.ising(edges, torch.tensor(rng.random(len(edges))).float(), fields)
+    solved, result = tcbo.solve(model), maximize(model)
+    assert solved.optimal and result.optimal and result.score >= solved.score
+
+
 def test_a_tree_keeps_its_max_marginals():
     rng = np.random.default_rng(0)
     model = tcbo.pairwise([(0, 1), (1, 2)], rng.normal(size=(3, 4)), rng.normal(size=(2, 4, 4)))

@@ -63,6 +63,12 @@ class Costs:
     def cost(self, assignment: np.ndarray) -> float:
         return self.floor + total_cost(self.terms, assignment)
 
+    def blame(self, assignment: np.ndarray) -> np.ndarray:
+        """[N]: what the tables that hold each variable cost."""
+        entries = (np.append(assignment, 0)[self.scopes] * self.strides).sum(1)
+        paid = self.values[self.starts[:-1] + entries]
+        return np.add.reduceat(paid[self.holders.tables], self.holders.starts[:-1])
+
     def copy(self) -> "Costs":
         return replace(self, values=self.values.copy())
 

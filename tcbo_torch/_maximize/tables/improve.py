@@ -87,11 +87,15 @@ class Improver:
             yield from run(np.append(cooling, [0, 0]))
         return assignment
 
-    def solve_block(self, costs: Costs, start: np.ndarray) -> Move:
-        """Solve balls of variables exactly, with the rest fixed. They grow while that is cheap."""
+    def solve_block(self, costs: Costs, start: np.ndarray, blame: np.ndarray) -> Move:
+        """Solve balls of variables exactly, with the rest fixed. They grow while that is cheap.
+
+        Half the time they lie round the variables with the most `blame`.
+        """
         count, ball = len(start), int(self.block)
         free = np.zeros(count, bool)
-        free[self._around(costs, ball, max(ball, count // 4))] = True
+        priority = blame * self.random.uniform(0.1, 1, count) if self.random.integers(2) else None
+        free[self._around(costs, ball, max(ball, count // 4), priority)] = True
         keep = np.repeat(free, costs.states)
         keep[costs.starts[:count] + start] = True
         part, restriction = restricted(costs.terms, 0.0, keep)
@@ -101,7 +105,10 @@ class Improver:
         yield work + 150 * len(costs.scopes) + 300_000
         return start if found is None or part.floor == math.inf else restriction.lift(found)
 
-    def _around(self, costs: Costs, ball: int, most: int) -> np.ndarray:
+    def _around(
+        self, costs: Costs, ball: int, most: int, priority: np.ndarray | None = None
+    ) -> np.ndarray:
         count = len(costs.states)
-        seeds, draws = self.random.permutation(count), self.random.random(count)
+        seeds = self.random.permutation(count) if priority is None else np.argsort(-priority)
+        draws = self.random.random(count)
         return local.surroundings(costs.scopes, costs.holders, seeds, ball, min(most, count), draws)

@@ -312,7 +312,8 @@ class _Search:
         if kind == 1:
             self._offer((yield from self.improver.anneal(self.plain, self.current, heated=True)))
         else:
-            self._offer((yield from self.improver.solve_block(self.plain, self.current)))
+            blame = self.tight.blame(self.current)
+            self._offer((yield from self.improver.solve_block(self.plain, self.current, blame)))
 
     def _branch(self, effort: float) -> Stage:
         costs = self.plain
