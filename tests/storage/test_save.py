@@ -68,11 +68,6 @@ def test_a_resumed_solve_continues_exactly(seed, dtype, temperature, backend, pa
     unsaved = tcbo.solve(model, METHODS[seed % 4], max_iter=4, state=first.state, **options)
     assert torch.equal(resumed.beliefs, unsaved.beliefs)
     assert torch.equal(resumed.history, unsaved.history)
-    if (dtype, temperature, backend) == (torch.float32, 1.0, "numba") and seed % 9:
-        # Short calls sum dense tables in another way than long ones, which rounds differently.
-        assert_close(resumed.beliefs, whole.beliefs, 1e-6)
-        assert_close(resumed.history, whole.history[:, 3:], 1e-6)
-        return
     assert torch.equal(resumed.beliefs, whole.beliefs)
     assert torch.equal(resumed.history[:, :-1], whole.history[:, 3:-1])
     assert_close(resumed.bound, whole.bound, 1e-14)

@@ -83,11 +83,6 @@ def fixed_states(model: Model, most: int) -> tuple[int, ...] | None:
     return None
 
 
-def raises(hot: Any, messages: np.ndarray, iterations: int) -> bool:
-    """Whether to turn tables into powers first, which costs an iteration and speeds up the rest."""
-    return bool(hot) and messages.dtype == np.float32 and iterations > 2
-
-
 def summed(team: int, shape: tuple[int, ...], work: Callable[..., None]) -> np.ndarray:
     """Run `work(member, board, bounds)` on a team, and add up the members' bounds."""
     if team == 1:
@@ -102,14 +97,14 @@ def numpy_type(dtype: torch.dtype) -> type:
     return np.float32 if dtype == torch.float32 else np.float64
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty array that begins on a cache line, so that no row of a tile straddles two."""
+def aligned(shape: tuple[int, ...], dtype: Any, make: Callable[..., Any] = np.empty) -> np.ndarray:
+    """An array that begins on a cache line, so that no row of a tile straddles two."""
     size = np.dtype(dtype).itemsize
     for length in shape:
         size *= length
     if size < 8192:
-        return np.empty(shape, dtype)
-    raw = np.empty(size + 64, np.uint8)
+        return make(shape, dtype)
+    raw = make(size + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
 
 

@@ -268,6 +268,20 @@ def local(_: Any, rows: Any, count: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, rows: Any) -> Any:
+    """Ask for the cache line at `rows`. Any address is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word, address = ir.IntType(32), builder.bitcast(values[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(rows), emit
+
+
+@intrinsic
 def rolled(_: Any) -> Any:
     """Stop LLVM unrolling the calling kernel's loops, which is slower when they are short."""
 

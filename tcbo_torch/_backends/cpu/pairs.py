@@ -134,16 +134,15 @@ def _rows(starts: np.ndarray) -> np.ndarray:
 
 
 def layout_of(schedule: Schedule) -> Layout | None:
-    """None unless the schedule is on nodes and edges, and the kernels know its steps."""
-    if not schedule.regions.plain or schedule.regions.graph.arity != 2:
-        return None
     return kept(
-        schedule.derived, "pairs", None, lambda: Layout(schedule) if _known(schedule) else None
+        schedule.derived, "pairs", None, lambda: Layout(schedule) if on_pairs(schedule) else None
     )
 
 
-def _known(schedule: Schedule) -> bool:
-    """At an edge the kernels know only MPLP's step: take all, give all."""
+def on_pairs(schedule: Schedule) -> bool:
+    """Whether the regions are nodes and edges, and every step at an edge takes and gives all."""
+    if not schedule.regions.plain or schedule.regions.graph.arity != 2:
+        return False
     count = len(schedule.regions.graph.states)
     edges = np.flatnonzero(schedule.centre >= count)
     first = schedule.move_starts[edges]

@@ -14,7 +14,6 @@ from tcbo_torch._backends.cpu.engine import (
     fixed_states,
     kept,
     numpy_type,
-    raises,
     summed,
 )
 from tcbo_torch._backends.cpu.lanes import lanes
@@ -76,6 +75,8 @@ class _Places:
         self.links = np.stack([link_starts[:-1], link_states, table[layout.links]], 1).astype(index)
         self.work = float(link_states @ graph.states[child[layout.links ^ 1]]) / len(child)
         self.factors = list_factors(graph)
+        link, place = spread(-link_states % len(self.lanes))
+        self.padding = (link_starts[:-1] + link_states)[link] + place
 
     def slots(self, layout: Layout) -> np.ndarray:
         """Where each entry of the regions' messages lies."""
@@ -201,15 +202,12 @@ class RowEngine:
         return np.append(starts, end - MARGIN).astype(np.int64), rates
 
     def imported(self, messages: Tensor | None) -> np.ndarray:
-        native = aligned((self._model._count, self._rows), self._dtype)
         if messages is None:
-            native[...] = 0
-            starts, states = self._places.links[:, :2].T
-            link, place = spread(-states % len(self._places.lanes))
-            native[:, (starts + states)[link] + place] = np.nan
+            native = aligned((self._model._count, self._rows), self._dtype, np.zeros)
+            native[:, self._places.padding] = np.nan
         else:
+            native, given = aligned((len(messages), self._rows), self._dtype), messages.numpy()
             native[...] = np.nan
-            given = messages.numpy()
             native[:, self._places.slots(self._layout)] = np.where(np.isinf(given), np.nan, given)
         return native
 
@@ -217,24 +215,25 @@ class RowEngine:
         entries = native.take(self._places.slots(self._layout), 1)
         return torch.from_numpy(entries).nan_to_num_(-math.inf)
 
-    def scores(self, models: np.ndarray) -> tuple[np.ndarray, ...]:
+    def scores(self, models: np.ndarray) -> tuple[Any, ...]:
+        """The kernels' `scores` for iterating and for reading, and the powers, to keep them."""
         unary, tables, unary_rows, table_rows, _ = self._scores
-        gaps = np.zeros((len(models), 2), np.int64)
-        return unary, tables, unary_rows[models], table_rows[models], gaps
+        rows = table_rows[models]
+        plain = unary, tables, unary_rows[models], rows, np.zeros((len(models), 2), np.int64)
+        if not (self._hot and self._dtype == tables.dtype == np.float32 and self._raised):
+            return plain, plain, None
+        distinct, place = np.unique(rows, return_inverse=True)
+        powers = aligned((len(distinct), 2, tables.shape[1]), np.float32)
+        for row, out in zip(distinct, powers, strict=True):
+            out[0, -MARGIN:] = 1
+            raise_tables(tables[row], *self._raised, out, self._places.lanes)
+        apart = (powers.ctypes.data - tables.ctypes.data) // 4
+        gaps = apart + (2 * place[:, None] + [0, 1] - rows[:, None]) * tables.shape[1]
+        return (*plain[:4], gaps), plain, powers
 
     def sweep(self, scores: Any, messages: np.ndarray, iterations: int, team: int) -> np.ndarray:
         mode = self._hot, self._totals, None, None
-        tables, rows = scores[1], scores[3]
-        if raises(self._hot, messages, iterations) and self._raised and tables.dtype == np.float32:
-            distinct, place = np.unique(rows, return_inverse=True)
-            powers = aligned((len(distinct), 2, tables.shape[1]), np.float32)
-            for row, out in zip(distinct, powers, strict=True):
-                out[0, -MARGIN:] = 1
-                raise_tables(tables[row], *self._raised, out, self._places.lanes)
-            apart = (powers.ctypes.data - tables.ctypes.data) // 4
-            gaps = apart + (2 * place[:, None] + [0, 1] - rows[:, None]) * tables.shape[1]
-            scores = *scores[:4], gaps
-        return self._run(0, scores, messages, iterations, team, mode)
+        return self._run(0, scores[0], messages, iterations, team, mode)
 
     def read(
         self, scores: Any, messages: np.ndarray, models: np.ndarray, out: Outputs, team: int
@@ -242,10 +241,10 @@ class RowEngine:
         places, layout, logs = self._places, self._layout, self._rows
         wide = aligned((len(messages), logs + places.node_size, 1), np.float64)
         wide[:, :logs] = messages
-        bounds = self._run(1, scores, wide, 1, team, (self._hot, self._totals, logs, None))
+        bounds = self._run(1, scores[1], wide, 1, team, (self._hot, self._totals, logs, None))
         out.bound[:] = bounds[:, 0, 0]
         chosen = np.empty(out.assignment.shape, np.int64)
-        self._run(2, scores, wide, 1, team, (None, None, None, chosen))
+        self._run(2, scores[1], wide, 1, team, (None, None, None, chosen))
         chosen.take(layout.node_rows, 1, out=out.assignment, mode="clip")
         write_beliefs(wide, logs, places.nodes, layout.nodes, out.beliefs, places.lanes)
         write_scores(places.factors, self._model, models, out.assignment, out.score)
@@ -260,7 +259,7 @@ class RowEngine:
         mode: tuple[Any, ...],
     ) -> np.ndarray:
         arrays, levels, term = self._programs[which]
-        size = self._size if which == 0 else None
+        size = self._size
         if term:
             narrow = size and self._scores.attractive and 0 < term[2] <= WIDEST_BAND
             term = *term, lanes(term[2]) if narrow else None

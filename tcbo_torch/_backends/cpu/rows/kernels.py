@@ -274,7 +274,7 @@ def _steps(
                 bound += _edge_step(program, record, shift, numbers, width, hot, totals, logs, term)
             return bound
     elif size is not None:  # noqa: SIM102, Numba removes only a branch that tests None alone
-        if step[STOP] - 2 == step[GIVES] == step[TAKES_STOP] == step[FIRST] + 2:
+        if logs is None and step[STOP] - 2 == step[GIVES] == step[TAKES_STOP] == step[FIRST] + 2:
             return _grid_steps(program, record, span, numbers, width, hot, term, size)
     for shift in range(span[0], span[1]):
         bound += _node_step(

@@ -114,7 +114,7 @@ class SpinEngine:
         return stored.astype(self._dtype, copy=False), stored
 
     def sweep(self, scores: Any, messages: np.ndarray, iterations: int, team: int) -> np.ndarray:
-        mode = self._hot, self._totals, None, None
+        mode = self._hot, self._totals, None, None, self._totals is None or None
         return self._run(0, scores[0], messages, iterations, team, mode)
 
     def read(
@@ -123,8 +123,10 @@ class SpinEngine:
         fields, spins = self._rows, len(self._layout.nodes)
         wide = aligned((len(messages), fields + 3 * spins + _HOT_WIDTH, self.width), np.float64)
         wide[:, :fields] = messages
-        bound = self._run(1, scores[1], wide, 1, team, (self._hot, self._totals, fields, None))
-        score = self._run(2, scores[1], wide, 1, team, (None, None, None, fields + spins))
+        bound = self._run(
+            1, scores[1], wide, 1, team, (self._hot, self._totals, fields, None, None)
+        )
+        score = self._run(2, scores[1], wide, 1, team, (None, None, None, fields + spins, None))
         out.bound[:], out.score[:] = (by_model(x, len(models))[:, 0] for x in (bound, score))
         rows = self._layout.node_rows
         kernels.write_answers(wide, fields, rows, out.assignment, out.beliefs, self._lanes)

@@ -4,12 +4,13 @@ Over s', the table `J s s' - n s'` has the `smax_t` marginal `constant + field *
 `high` the smaller and the larger of |J| and |n|, at t = 0 the field is `low` with the sign of
 `-J n`, and the constant is `high`. The constants stay in the edges, which adds them to the bound.
 
-The last four arguments of a sweep are None or not, which Numba settles when it compiles:
+Five arguments of a sweep are None or not, which Numba settles when it compiles:
 
 - `hot`: whether T > 0.
 - `totals`: the row, among the messages, where the spins' running tables begin.
 - `fields`: the row where a sweep leaves each spin's belief, as a field in units of temperature.
 - `chosen`: the row where a decoding program leaves each spin; the "bound" is then the score.
+- `plain`: whether those three are all None.
 """
 
 import math
@@ -208,9 +209,10 @@ def _steps(
     totals: Any,
     fields: Any,
     chosen: Any,
+    plain: Any,
 ) -> Any:
     """A record's step, with all its rows shifted by each of `range(0, stop, stride)`."""
-    if totals is None and fields is None and chosen is None:
+    if plain is not None:
         step = program[0] + record * STEP
         if step[STOP] - 2 == step[GIVES] == step[TAKES_STOP] == step[FIRST] + 2:
             return _grid_steps(program, record, scores, messages, stop, stride, hot)
@@ -245,6 +247,7 @@ def sweep_tiles(
     totals: Any,
     fields: Any,
     chosen: Any,
+    plain: Any,
 ) -> None:
     """One model a lane. Adds to `all_bounds`."""
     rolled()
@@ -261,7 +264,17 @@ def sweep_tiles(
                 for record in range(start, min(start + 8, records)):
                     count = program[0][record * STEP + COUNT]
                     tally += _steps(
-                        program, record, scores, messages, count, 1, hot, totals, fields, chosen
+                        program,
+                        record,
+                        scores,
+                        messages,
+                        count,
+                        1,
+                        hot,
+                        totals,
+                        fields,
+                        chosen,
+                        plain,
                     )
                 bounds[iteration] += tally
 
@@ -278,6 +291,7 @@ def sweep_bundles(
     totals: Any,
     fields: Any,
     chosen: Any,
+    plain: Any,
     level_starts: np.ndarray,
     member: int,
     board: np.ndarray,
@@ -315,6 +329,7 @@ def sweep_bundles(
                             totals,
                             fields,
                             chosen,
+                            plain,
                         )
                         bound += first(total(wide))
                     if (at := at + whole) < end:
@@ -330,6 +345,7 @@ def sweep_bundles(
                             totals,
                             fields,
                             chosen,
+                            plain,
                         )
                         bound += first(rest)
             bounds[model, iteration, 0] += bound

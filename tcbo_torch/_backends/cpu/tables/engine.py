@@ -14,14 +14,13 @@ from tcbo_torch._backends.cpu.engine import (
     kept,
     numpy_type,
     padded,
-    raises,
     summed,
 )
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.score import constants, list_factors, numbers_of, write_scores
 from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._backends.cpu.tables import kernels, readout
-from tcbo_torch._backends.cpu.tables.few_states import sweep_pairs, write_pairs
+from tcbo_torch._backends.cpu.tables.few_states import raise_edges, sweep_pairs, write_pairs
 from tcbo_torch._backends.cpu.tables.program import write_program, write_terms
 from tcbo_torch._backends.cpu.team import divide
 from tcbo_torch._backends.runner import working_dtype
@@ -41,6 +40,7 @@ class _Compiled:
         program, self.readout = write_program(schedule)
         self.arrays = tuple(program)
         self.pairs = write_pairs(schedule)
+        self.at_edges = int(schedule.centre.max()) >= len(regions.graph.states)
         self.terms = write_terms(regions)
         self.factors = list_factors(regions.graph)
         self.largest = max(int(regions.sizes.max()), regions.graph.most_states)
@@ -63,9 +63,10 @@ class TableEngine:
         self.size = 3 * self._entries + self._rows
         alone = model._count < 3 or self._entries * _WIDTH > _LARGEST_TILE
         self.width = 1 if alone else _WIDTH
-        self._lanes, self._size = lanes(self.width), None if alone else fixed_states(model, 6)
+        self._lanes = lanes(self.width)
+        self._size = fixed_states(model, 6) if self._compiled.pairs and not alone else None
         self.work = self._compiled.work * (4 if temperature else 1) * (1 if alone else 2)
-        self.team = max(1, int(self.work / len(schedule.level_starts) / 1000))
+        self.team = 1 if self._size else max(1, int(self.work / len(schedule.level_starts) / 1000))
 
         def rates() -> dict[type, tuple[np.ndarray, ...]]:
             weights = schedule.weight, schedule.region_weight
@@ -87,26 +88,32 @@ class TableEngine:
     def exported(self, native: np.ndarray) -> Tensor:
         return torch.from_numpy(native).nan_to_num(-math.inf)
 
-    def scores(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each region's own terms, in the working type and in float64."""
+    def scores(self, models: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each region's own terms, in the working type and in float64; for few states, powers."""
         members, model = padded(models, self.width), self._model
         exact = aligned((len(members), self._entries, self.width), np.float64)
         given = *self._compiled.terms, numbers_of(model), model._bases, members
         readout.add_terms(*given, exact, self._scratch(np.float64), self._lanes)
         own = aligned(exact.shape, self._dtype)
         own[...] = exact
-        return own, exact
+        if not self._size:
+            return own, exact
+        # Powers are taken at the temperature of a take, which a step at an edge does not have.
+        raised = self._hot and self._dtype == np.float32 and not self._compiled.at_edges
+        edges = model._graph.factor_starts[-1] if raised else 0
+        powers = aligned((len(own), edges, len(self._size) ** 2 + 1, self.width), self._dtype)
+        if raised:
+            raise_edges(own, self._rates[self._dtype][1], powers, self._lanes)
+        return own, exact, powers
 
     def sweep(
         self, scores: tuple[np.ndarray, ...], messages: np.ndarray, iterations: int, team: int
     ) -> np.ndarray:
-        if self._size and self._compiled.pairs and team == 1:
+        if self._size:
             bounds = np.zeros((len(messages), iterations, self.width))
             given = self._compiled.pairs, self._rates[self._dtype], scores[0], messages, bounds
-            edges = self._model._graph.factor_starts[-1] * raises(self._hot, messages, iterations)
-            powers = aligned((edges, len(self._size) ** 2 + 1, self.width), self._dtype)
-            forbids = True if self._model._forbids else None
-            sweep_pairs(*given, powers, self._lanes, self._hot, self._size, forbids)
+            flags = (flag or None for flag in (self._model._forbids, self._compiled.at_edges))
+            sweep_pairs(*given, scores[2], self._lanes, self._hot, self._size, *flags)
             return bounds
         nothing = np.empty((0, 0, 0), messages.dtype)
         return self._run(scores[0], messages, iterations, team, nothing)

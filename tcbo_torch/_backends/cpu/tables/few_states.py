@@ -1,4 +1,4 @@
-"""A faster sweep for one common case: nodes and edges, few states, and steps on whole stars."""
+"""A faster sweep for one common case: nodes and edges, all with the same few states."""
 
 import math
 from typing import Any
@@ -14,32 +14,35 @@ from tcbo_torch._backends.cpu.lanes import (
     local,
     maximum,
     minimum,
+    prefetch,
     rows_of,
     smallest,
 )
+from tcbo_torch._backends.cpu.pairs import on_pairs
 from tcbo_torch._backends.cpu.softmax import FAINTEST, LEAST_MASS, exp2, log2
 from tcbo_torch._backends.cpu.tables.kernels import soft_max
 from tcbo_torch._jit import inlined
 from tcbo_torch._schedule.schedule import Schedule
 
 
-def write_pairs(schedule: Schedule) -> tuple[np.ndarray, np.ndarray] | None:
-    """None unless every step is at a node and has a move on each of its edges.
+def write_pairs(schedule: Schedule) -> tuple[np.ndarray, ...] | None:
+    """Records of the steps and of the moves, then each node's links as a ragged array.
 
-    A step's record is its table, its first move, the end of its moves, and whether it is tallied.
-    A move's is its link, its edge's table or -1 if it does not take, and its edge.
+    A step has its centre, its first move, the end of its moves, and whether it is tallied. A move
+    has its link, its edge's table or -1 if it does not take, and a table to fetch meanwhile: levels
+    visit the tables in no order that the processor could foresee.
     """
+    if not on_pairs(schedule):
+        return None
     regions, starts = schedule.regions, schedule.move_starts
-    if not regions.plain or regions.graph.arity != 2:
-        return None
-    degrees = np.bincount(regions.child, minlength=len(regions))
-    at_node = schedule.centre < len(regions.graph.states)
-    if not (at_node & (np.diff(starts) == degrees[schedule.centre])).all():
-        return None
-    edge = regions.parent[schedule.link]
-    steps = regions.table_starts[schedule.centre], starts[:-1], starts[1:], schedule.tallied
-    moves = schedule.link, np.where(schedule.takes, regions.table_starts[edge], -1), edge
-    return np.stack(steps, 1, dtype=np.int32), np.stack(moves, 1, dtype=np.int32)
+    table = np.where(schedule.takes, regions.table_starts[regions.parent[schedule.link]], -1)
+    ahead = table.copy()
+    ahead[schedule.takes] = np.roll(table[schedule.takes], -2)
+    steps = np.stack(
+        [schedule.centre, starts[:-1], starts[1:], schedule.tallied], 1, dtype=np.int32
+    )
+    moves = np.stack([schedule.link, table, ahead], 1, dtype=np.int32)
+    return steps, moves, *regions.ends, regions.child
 
 
 @inlined
@@ -100,15 +103,72 @@ def _take_product(
     return True
 
 
+@kernel
+def raise_edges(own: np.ndarray, heats: np.ndarray, all_powers: np.ndarray, width: Any) -> None:
+    """Fill [tiles, edges, K * K + 1, width] with each table's powers less its top, then the top."""
+    edges, entries = all_powers.shape[1], all_powers.shape[2] - 1
+    for tile in range(len(own)):
+        for edge in range(edges):
+            table = rows_of(own, width) + ((tile + 1) * own.shape[1] - (edges - edge) * entries)
+            powers = rows_of(all_powers, width) + (tile * edges + edge) * (entries + 1)
+            top, rate = soft_max(table, entries, None, None), heats[len(heats) - edges + edge, 0]
+            for entry in range(entries):
+                powers[entry] = exp2(maximum((table[entry] - top) * rate, FAINTEST))
+            powers[entries] = top
+
+
 @inlined
-def _raise(table: Any, heat: Any, powers: Any, size: Any) -> None:
-    """The powers of a table less its top, and then that top."""
-    top = like(table, -math.inf)
-    for entry in range(len(size) ** 2):
-        top = maximum(table[entry], top)
-    for entry in range(len(size) ** 2):
-        powers[entry] = exp2(maximum((table[entry] - top) * heat[0], FAINTEST))
-    powers[len(size) ** 2] = top
+def _take_along(
+    move: Any, numbers: Any, heat: Any, out: Any, hot: Any, size: Any, forbids: Any
+) -> None:
+    """The marginal of a move's edge on its node, leaving out the move's own message."""
+    own, messages, powers, raised = numbers
+    link, states, partner = move[0], len(size), local(own, size)
+    for entry in range(states**2):
+        prefetch(own + (move[2] + entry))
+    for state in range(states):
+        partner[state] = messages[(link ^ 1) * states + state]
+    strides = (1, states) if link & 1 else (states, 1)
+    if hot is not None:
+        table = powers + (link >> 1) * (states**2 + 1)
+        if raised and _take_product(table, strides, partner, heat, out, size, forbids):
+            return
+    _take(own + move[1], strides, partner, heat, out, hot, size, forbids)
+
+
+@inlined
+def _gather(node: int, ends: Any, numbers: Any, size: Any, table: Any) -> None:
+    starts, links, own, messages = ends[0], ends[1], numbers[0], numbers[1]
+    for state in range(len(size)):
+        table[state] = own[node * len(size) + state]
+    for index in range(starts[node], starts[node + 1]):
+        for state in range(len(size)):
+            table[state] += messages[links[index] * len(size) + state]
+
+
+@inlined
+def _edge_step(
+    pair: Any, ends: Any, numbers: Any, heat: Any, shares: Any, hot: Any, size: Any, forbids: Any
+) -> Any:
+    messages, states = numbers[1], len(size)
+    table, marginals = local(messages, size), local(messages, size + size)
+    for end in range(2):
+        message = messages + pair[3 * end] * states
+        for state in range(states):
+            message[state] *= 0.0
+        _gather(ends[2][pair[3 * end]], ends, numbers, size, table)
+        for state in range(states):
+            message[state], marginals[end * states + state] = -table[state], table[state]
+    for end in range(2):
+        _take_along(pair + 3 * end, numbers, heat, marginals + end * states, hot, size, forbids)
+        for state in range(states):
+            marginals[end * states + state] -= messages[pair[3 * end] * states + state]
+    top = soft_max(marginals, states, heat, hot)
+    for end in range(2):
+        message = messages + pair[3 * end] * states
+        for state in range(states):
+            message[state] = fma(marginals[end * states + state] - top, shares[end], message[state])
+    return top
 
 
 @kernel
@@ -123,56 +183,40 @@ def sweep_pairs(
     hot: Any,
     size: Any,
     forbids: Any,
+    at_edges: Any,
 ) -> None:
     """Adds to `all_bounds`. The loops over the `len(size)` states are unrolled.
 
-    `forbids` is None if no score is -inf. `all_powers` is [edges, K * K + 1, width] of room for
-    `_take_product`, or has no rows to do without it.
+    `forbids` is None if no score is -inf, and `at_edges` if no step is at an edge. `all_powers` is
+    from `raise_edges`, or has no edges.
     """
     steps, moves, states = flat(arrays[0]), flat(arrays[1]), len(size)
-    step_heats, region_heats = flat(rate_arrays[0]), flat(rate_arrays[1])
-    shares, iterations, edges = flat(rate_arrays[2]), all_bounds.shape[1], len(all_powers)
-    nodes, powers = len(rate_arrays[1]) - edges, rows_of(all_powers, width)
-    belief, partner = local(powers, size), local(powers, size)
+    ends, iterations = (flat(arrays[2]), flat(arrays[3]), flat(arrays[4])), all_bounds.shape[1]
+    step_heats, shares = flat(rate_arrays[0]), flat(rate_arrays[2])
+    nodes, powers = len(rate_arrays[1]) - len(arrays[4]) // 2, rows_of(all_powers, width)
+    edge_heats, belief = flat(rate_arrays[1]) + 2 * nodes, local(powers, size)
     for tile in range(len(all_messages)):
         own = rows_of(all_own, width) + tile * all_own.shape[1]
         messages = rows_of(all_messages, width) + tile * all_messages.shape[1]
-        if hot is not None:
-            for edge in range(edges):
-                table, heat = (
-                    own + (nodes + edge * states) * states,
-                    region_heats + 2 * (nodes + edge),
-                )
-                _raise(table, heat, powers + edge * (states**2 + 1), size)
+        raised = all_powers.shape[1] * all_powers.shape[2]
+        numbers = own, messages, powers + tile * raised, raised > 0
         for iteration in range(iterations):
             bound = rows_of(all_bounds, width) + (tile * iterations + iteration)
             for number in range(len(arrays[0])):
-                step = steps + number * 4
-                low, high = step[1], step[2]
-                for index in range(low, high):
-                    link, place = moves[index * 3], moves[index * 3 + 1]
-                    if place < 0:
+                step, heat = steps + number * 4, step_heats + 2 * number
+                centre, low, high = step[0], step[1], step[2]
+                if at_edges is not None:  # noqa: SIM102, Numba removes only a test for None alone
+                    if centre >= nodes:
+                        pair, parts = moves + low * 3, shares + low
+                        bound[0] += _edge_step(pair, ends, numbers, heat, parts, hot, size, forbids)
                         continue
-                    for state in range(states):
-                        partner[state] = messages[(link ^ 1) * states + state]
-                    message, heat = (
-                        messages + link * states,
-                        region_heats + 2 * moves[index * 3 + 2],
-                    )
-                    strides = (1, states) if link & 1 else (states, 1)
-                    if hot is not None:
-                        raised = powers + (link >> 1) * (states**2 + 1)
-                        if edges and _take_product(
-                            raised, strides, partner, heat, message, size, forbids
-                        ):
-                            continue
-                    _take(own + place, strides, partner, heat, message, hot, size, forbids)
-                for state in range(states):
-                    belief[state] = own[step[0] + state]
                 for index in range(low, high):
-                    for state in range(states):
-                        belief[state] += messages[moves[index * 3] * states + state]
-                top = soft_max(belief, states, step_heats + 2 * number, hot)
+                    move = moves + index * 3
+                    if move[1] >= 0:
+                        its_heat, message = edge_heats + (move[0] & -2), messages + move[0] * states
+                        _take_along(move, numbers, its_heat, message, hot, size, forbids)
+                _gather(centre, ends, numbers, size, belief)
+                top = soft_max(belief, states, heat, hot)
                 if step[3]:
                     bound[0] += top
                 for state in range(states):
