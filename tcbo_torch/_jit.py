@@ -1,6 +1,9 @@
 """Compile loops with Numba, keep them on disk, and say so when that takes time."""
 
+import functools
+import hashlib
 import logging
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -31,13 +34,30 @@ event.register("numba:compile", _Notice())
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def compiled(function: Callable[..., Any], version: str = "") -> Callable[..., Any]:
-    """`function` as machine code that releases the GIL and checks no bounds.
+@functools.cache
+def _source(module: str) -> tuple[bytes, list[str]]:
+    """A digest of one of this package's modules, and what it may import from the others."""
+    path = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py")
+    text = path.read_text("utf-8") if path.is_file() else ""
+    found = re.findall(r"^from (tcbo_torch[\w.]*) import ([\w, ]*)", text, re.MULTILINE)
+    inner = [f"{package}.{name}" for package, names in found for name in re.findall(r"\w+", names)]
+    imports = [package for package, _ in found] + [name for name in inner if name.islower()]
+    return hashlib.sha256(text.encode()).digest(), imports
 
-    Numba renews its cache when the function's own file changes. `version` stands for any other
-    source that is compiled into it.
-    """
-    function.__qualname__ += version
+
+@functools.cache
+def _version(module: str) -> str:
+    """Numba's cache watches only a function's own file, but a kernel takes in code and constants
+    from the files that it imports. So their digest becomes part of its name."""
+    reached = [module]
+    for name in reached:
+        reached += [other for other in dict.fromkeys(_source(name)[1]) if other not in reached]
+    return hashlib.sha256(b"".join(_source(name)[0] for name in reached)).hexdigest()[:10]
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as machine code that releases the GIL and checks no bounds."""
+    function.__qualname__ += _version(function.__module__)
     try:
         return _saving_in_turn(numba.njit(function, cache=True, **_OPTIONS))
     except RuntimeError:

@@ -31,7 +31,9 @@ def joint(states, factors):
 
 
 def joint_of(model):
-    scores = joint(model.states.tolist(), [(s, t.detach()) for s, t in model.factors()])
+    scores = joint(
+        model.states.tolist(), [(s, t.detach()) for s, t in model.to(torch.float64).factors()]
+    )
     return np.broadcast_to(scores, (model.batch_shape.numel(), *scores.shape[1:]))
 
 

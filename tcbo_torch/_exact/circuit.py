@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._exact.order import Order
 from tcbo_torch._jit import compiled, inlined
+from tcbo_torch._regions.elimination import Order
 
 Array = np.ndarray
 

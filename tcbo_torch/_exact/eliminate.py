@@ -6,12 +6,13 @@ import numpy as np
 import torch
 
 from tcbo_torch._backends.cpu.team import together
+from tcbo_torch._clock import Clock, OutOfTime
 from tcbo_torch._exact.circuit import Circuit, circuit_for, exact_buckets
-from tcbo_torch._exact.machine import OVERHEAD, SLICE, Clock, Data, Machine, OutOfTime
-from tcbo_torch._exact.order import elimination_order
+from tcbo_torch._exact.machine import OVERHEAD, SLICE, Data, Machine
 from tcbo_torch._exact.problem import Problem, shrink
 from tcbo_torch._exact.program import Program, program_for
 from tcbo_torch._exact.vectors import WIDTH
+from tcbo_torch._regions.elimination import elimination_order
 
 Array = np.ndarray
 

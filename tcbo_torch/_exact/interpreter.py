@@ -32,8 +32,8 @@ from tcbo_torch._exact.program import (
     SLOPE_OUT,
     STORE,
 )
-from tcbo_torch._exact.vectors import WIDTH, kernel
-from tcbo_torch._jit import inlined
+from tcbo_torch._exact.vectors import WIDTH
+from tcbo_torch._jit import compiled, inlined
 
 Array = np.ndarray
 
@@ -58,7 +58,7 @@ def _decode(
         states[operation[VARIABLE]] = state
 
 
-@kernel
+@compiled
 def run(
     program: tuple[Array, Array, Array, Array, Array],
     machine: tuple[Array, Array, Array, Array, Array],

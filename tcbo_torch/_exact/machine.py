@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tcbo_torch._clock import Clock, OutOfTime
 from tcbo_torch._exact import interpreter
 from tcbo_torch._exact.circuit import BLOCK, STATES, A, B
-from tcbo_torch._exact.clock import Clock, OutOfTime
 from tcbo_torch._exact.program import (
     BACK,
     KIND,

@@ -1,28 +1,15 @@
 """What elimination needs beyond the back end's vectors. All its numbers are float64."""
 
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from tcbo_torch._backends.cpu import lanes, softmax
-from tcbo_torch._jit import compiled
+from tcbo_torch._backends.cpu import lanes
 
 WIDTH = 8
 EIGHT, FOUR = lanes.lanes(WIDTH), lanes.lanes(4)
-
-_OWN = "vectors.py", "circuit.py", "program.py", "blocks.py", "matching.py"
-_FILES = Path(lanes.__file__), Path(softmax.__file__), *map(Path(__file__).with_name, _OWN)
-_VERSION = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:10]
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled`, renewed when any source that it takes in changes."""
-    return compiled(function, _VERSION)
 
 
 @intrinsic

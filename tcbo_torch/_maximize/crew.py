@@ -13,7 +13,7 @@ from tcbo_torch._maximize.best import Best
 from tcbo_torch._maximize.routes import search
 from tcbo_torch._maximize.standings import Standings
 from tcbo_torch._maximize.terms import Batch
-from tcbo_torch._maximize.timer import Timer, now
+from tcbo_torch._solve.timer import Timer, now
 
 _PAUSE = 0.1
 _LEAST_SHARE, _GENEROUS_SHARE = 0.02, 0.5

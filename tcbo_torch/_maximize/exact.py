@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from tcbo_torch._clock import Clock
 from tcbo_torch._exact.circuit import Circuit
 from tcbo_torch._exact.eliminate import MEMORY, execute, memory_for, plan
-from tcbo_torch._exact.machine import Clock
 from tcbo_torch._maximize.tables.costs import Costs
 
 _ENTRY = 0.5  # the work of eliminating one entry

@@ -14,7 +14,6 @@ from tcbo_torch._maximize.crew import Crew
 from tcbo_torch._maximize.exact import affordable
 from tcbo_torch._maximize.standings import Standings
 from tcbo_torch._maximize.terms import table_sizes
-from tcbo_torch._maximize.timer import Timer, compiling
 from tcbo_torch._model import arguments
 from tcbo_torch._model.model import Model
 from tcbo_torch._solve.entry import entry_point
@@ -25,6 +24,7 @@ from tcbo_torch._solve.progress import Callback, Progress, Snapshot
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.solve import run_plan
 from tcbo_torch._solve.status import Status
+from tcbo_torch._solve.timer import Timer, compiling
 
 # Elimination comes first if it takes less work than a search usually does: this much for each
 # variable and factor, and no more than the second number in all.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tcbo_torch._exact.machine import Clock
+from tcbo_torch._clock import Clock
 from tcbo_torch._maximize.best import Best, Work
 from tcbo_torch._maximize.cuts.graph import as_glass
 from tcbo_torch._maximize.cuts.search import CutSearch

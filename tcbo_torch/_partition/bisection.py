@@ -6,8 +6,8 @@ graph, and improve the cut on the way back by moving nodes across (Fiduccia and 
 
 import numpy as np
 
-from tcbo_torch._exact.fill import settle
 from tcbo_torch._jit import compiled, inlined
+from tcbo_torch._regions.fill import settle
 
 Array = np.ndarray
 # Ragged neighbours, the weights of those edges, and how many variables each node stands for.

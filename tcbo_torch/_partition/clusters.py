@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from tcbo_torch._exact.clock import Clock
-from tcbo_torch._exact.order import Order
+from tcbo_torch._clock import Clock
 from tcbo_torch._exact.problem import Problem
 from tcbo_torch._jit import compiled
 from tcbo_torch._partition.bisection import Graph, bisect
+from tcbo_torch._regions.elimination import Order
 from tcbo_torch._regions.indexing import group_by
 
 Array = np.ndarray

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from tcbo_torch._clock import Clock
 from tcbo_torch._exact.circuit import Circuit
-from tcbo_torch._exact.clock import Clock
 from tcbo_torch._exact.eliminate import execute, memory_for, plan, seconds_for
 from tcbo_torch._exact.problem import Shrunk, shrink
 from tcbo_torch._exact.vectors import WIDTH

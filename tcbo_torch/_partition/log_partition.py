@@ -11,10 +11,9 @@ import torch
 
 from tcbo_torch._backends.cpu.team import together
 from tcbo_torch._backends.runner import widest
-from tcbo_torch._exact.clock import OutOfTime
+from tcbo_torch._clock import OutOfTime
 from tcbo_torch._exact.eliminate import MEMORY
 from tcbo_torch._maximize.maximize import maximize
-from tcbo_torch._maximize.timer import Timer, compiling
 from tcbo_torch._model import arguments
 from tcbo_torch._model.model import Model
 from tcbo_torch._partition.exact import Eliminator, Job
@@ -25,6 +24,7 @@ from tcbo_torch._solve.progress import Callback, Progress, Snapshot
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.solve import solve
 from tcbo_torch._solve.status import Status
+from tcbo_torch._solve.timer import Timer, compiling
 
 Array = np.ndarray
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tcbo_torch._clock import OutOfTime
 from tcbo_torch._exact.circuit import Circuit, circuit_for
-from tcbo_torch._exact.clock import OutOfTime
 from tcbo_torch._exact.eliminate import execute, memory_for
-from tcbo_torch._exact.order import Search
 from tcbo_torch._exact.problem import Problem
 from tcbo_torch._jit import compiled
 from tcbo_torch._partition.clusters import Cutter
 from tcbo_torch._partition.splitting import split
+from tcbo_torch._regions.elimination import Search
 from tcbo_torch._regions.indexing import group_by, starts_of
 
 Array = np.ndarray

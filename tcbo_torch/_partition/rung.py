@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._exact.clock import Clock
-from tcbo_torch._exact.order import HUGE, Order, Search
+from tcbo_torch._clock import Clock
 from tcbo_torch._exact.problem import shrink
 from tcbo_torch._partition.clusters import Cutter
 from tcbo_torch._partition.lower import MeanField, fitted
 from tcbo_torch._partition.record import Record
 from tcbo_torch._partition.splitting import Split, split
 from tcbo_torch._partition.upper import MiniBuckets, Relaxation, relaxation_of
+from tcbo_torch._regions.elimination import HUGE, Order, Search
 from tcbo_torch._regions.indexing import starts_of
 
 Array = np.ndarray

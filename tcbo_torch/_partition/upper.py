@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tcbo_torch._clock import Clock
 from tcbo_torch._exact.circuit import OUT, A, B, circuit_for
-from tcbo_torch._exact.clock import Clock
 from tcbo_torch._exact.machine import OVERHEAD, Data, Machine
 from tcbo_torch._exact.program import (
     BACK,

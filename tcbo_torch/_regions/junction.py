@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tcbo_torch._exact.order import Order, elimination_order
 from tcbo_torch._model.graph import Graph, distinct_rows
 from tcbo_torch._regions.clusters import homes_in
+from tcbo_torch._regions.elimination import Order, elimination_order
 from tcbo_torch._regions.indexing import spread
 from tcbo_torch._regions.limits import check_table, check_total
 from tcbo_torch._regions.regions import Regions

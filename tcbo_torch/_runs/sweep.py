@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 import torch
 
-from tcbo_torch._maximize.timer import compiling
 from tcbo_torch._runs import rows, summary
 from tcbo_torch._runs.config import Chunk, Config
 from tcbo_torch._runs.folder import Folder, Totals
@@ -18,6 +17,7 @@ from tcbo_torch._runs.solving import glasses, rehearse, solved
 from tcbo_torch._solve.progress import Callback, Progress, Snapshot
 from tcbo_torch._solve.result import Result
 from tcbo_torch._solve.status import Status
+from tcbo_torch._solve.timer import compiling
 
 # Fewer models than this go to kernels that add in another order, which changes a bound's last
 # digits. A short chunk of small models is filled up with copies, so that its rows are the same.

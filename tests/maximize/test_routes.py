@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tcbo_torch as tcbo
-from tcbo_torch._exact.machine import Clock
+from tcbo_torch._clock import Clock
 from tcbo_torch._maximize.best import common_unit
 from tcbo_torch._maximize.cuts import search as cuts
 from tcbo_torch._maximize.cuts.graph import as_glass

@@ -5,14 +5,14 @@ import pytest
 from scipy.special import entr
 
 import tcbo_torch as tcbo
+from tcbo_torch._clock import Clock
 from tcbo_torch._exact import machine
-from tcbo_torch._exact.clock import Clock
-from tcbo_torch._exact.order import Search
 from tcbo_torch._exact.problem import problem_of
 from tcbo_torch._partition.clusters import Cutter
 from tcbo_torch._partition.lower import MeanField, fitted
 from tcbo_torch._partition.splitting import split
 from tcbo_torch._partition.upper import MiniBuckets, relaxation_of
+from tcbo_torch._regions.elimination import Search
 from tests import oracles
 from tests.oracles import assert_close
 

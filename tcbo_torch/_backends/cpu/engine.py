@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tcbo_torch._backends.cpu.lanes import flat, kernel, lanes
+from tcbo_torch._backends.cpu.lanes import flat, lanes
 from tcbo_torch._backends.cpu.team import in_step
+from tcbo_torch._jit import compiled
 from tcbo_torch._model.model import Model
 
 _Kept = TypeVar("_Kept")
@@ -141,7 +142,7 @@ def by_model(tiles: np.ndarray, count: int) -> np.ndarray:
     return tiles.swapaxes(1, 2).reshape(tiles.shape[0] * tiles.shape[2], tiles.shape[1])[:count]
 
 
-@kernel
+@compiled
 def _interleave(rows: np.ndarray, members: np.ndarray, tiles: np.ndarray, into: bool) -> None:
     length, width = tiles.shape[1:]
     for tile in range(len(tiles)):

@@ -12,25 +12,13 @@ Vectors have `+ - * /`, `abs` and comparisons, and numbers mix with them. A stor
 array's type. Nothing checks a bound, and arrays must be contiguous and outlive their rows.
 """
 
-import hashlib
 import operator
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
-from tcbo_torch._jit import compiled
-
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-_VERSION = hashlib.sha256(_SOURCES).hexdigest()[:10]
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled`, for a function that uses vectors."""
-    return compiled(function, _VERSION)
 
 
 def lanes(width: int) -> tuple[int, ...]:
@@ -308,9 +296,9 @@ def _indexes(rows: Any, index: Any) -> bool:
 
 type_callable(operator.getitem)(lambda _: lambda r, i: r.item if _indexes(r, i) else None)
 type_callable(operator.setitem)(lambda _: lambda r, i, x: types.none if _indexes(r, i) else None)
-for _function in operator.add, operator.iadd:
-    type_callable(_function)(lambda _: lambda r, i: r if _indexes(r, i) else None)
-    lower_builtin(_function, Rows, types.Integer)(_address)
+for _advance in operator.add, operator.iadd:
+    type_callable(_advance)(lambda _: lambda r, i: r if _indexes(r, i) else None)
+    lower_builtin(_advance, Rows, types.Integer)(_address)
 
 
 @lower_builtin(operator.getitem, Rows, types.Integer)

@@ -115,7 +115,7 @@ class Layout:
         by_row = group_by(rows, count)[1]
         order = by_row[group_by(level[by_row], int(level.max()) + 1)[1]]
         # Pages that bundling leaves untouched cost no memory.
-        out = (
+        out: tuple[np.ndarray, ...] = (
             np.empty((len(order) + 1, STEP), np.int32),
             np.empty((len(moves[0]), MOVE), np.int32),
             np.empty(len(order)),

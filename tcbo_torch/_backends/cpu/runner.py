@@ -70,7 +70,8 @@ class CpuRunner:
         threads = 1 if team > 1 else min(threads, tiles)
         in_chunk = min(_CHUNK // (engine.size * engine.width), tiles // threads)
         length = max(1, min(in_chunk, int(_LONGEST_CALL / engine.work))) * engine.width
-        starts, abandoned = iter(range(0, len(models), length)), []
+        starts = iter(range(0, len(models), length))
+        abandoned: list[bool] = []
 
         def run_chunk(span: slice) -> None:
             chunk = models[span]

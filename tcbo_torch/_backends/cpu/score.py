@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._backends.cpu.lanes import flat, kernel
+from tcbo_torch._backends.cpu.lanes import flat
+from tcbo_torch._jit import compiled
 from tcbo_torch._model.graph import Graph
 from tcbo_torch._model.model import CONSTANT, FIRST_GROUP, UNARY, Model
 
@@ -50,7 +51,7 @@ def write_scores(
     _score(*factors, most, numbers_of(model), model._bases, models, assignment, out)
 
 
-@kernel
+@compiled
 def _score(
     groups: np.ndarray,
     scopes: np.ndarray,

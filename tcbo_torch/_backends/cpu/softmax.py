@@ -33,7 +33,7 @@ class _Emitter:
         self.whole = ir.VectorType(ir.IntType(64 if self.double else 32), kind.count)
         self.digits, self.bias = (52, 1023) if self.double else (23, 127)
 
-    def real(self, value: float) -> Any:
+    def real(self, value: Any) -> Any:
         return self.kind([float(value)] * self.kind.count)
 
     def integer(self, value: int) -> Any:

@@ -103,7 +103,7 @@ def meet(board: Any, member: int, members: int) -> None:
 
 
 @inlined
-def my_part(start: int, stop: int, board: Any, member: int, members: int) -> tuple[int, int]:
+def my_part(start: int, stop: int, board: Any, member: int, members: int) -> tuple[Any, Any]:
     """`meet`, and return this member's part of the range."""
     low, size = np.int64(start), np.int64(stop - start)
     if members == 1:

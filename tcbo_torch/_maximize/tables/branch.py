@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._exact.order import Order
 from tcbo_torch._jit import compiled, inlined
 from tcbo_torch._maximize.tables.buckets import MiniBuckets
+from tcbo_torch._regions.elimination import Order
 from tcbo_torch._regions.indexing import group_by, inverse, spread, starts_of
 
 _SLICE = 10_000_000

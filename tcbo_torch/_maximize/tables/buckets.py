@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._exact.order import Order
 from tcbo_torch._jit import compiled
 from tcbo_torch._maximize.tables.costs import Costs
+from tcbo_torch._regions.elimination import Order
 from tcbo_torch._regions.indexing import inverse
 
 _ADD, _LEAST, _SUBTRACT = range(3)

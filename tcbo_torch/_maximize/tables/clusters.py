@@ -7,7 +7,7 @@ import numpy as np
 
 from tcbo_torch._jit import compiled
 from tcbo_torch._maximize.tables.costs import Costs, Holders, ascending, stacked
-from tcbo_torch._maximize.tables.entries import holds, kernel
+from tcbo_torch._maximize.tables.entries import holds
 from tcbo_torch._maximize.terms import Terms, table_sizes, table_starts
 from tcbo_torch._model.graph import Graph, Group, distinct_rows
 from tcbo_torch._regions.cycles import chordless_cycles
@@ -150,7 +150,7 @@ def _add_beliefs(
     return work
 
 
-@kernel
+@compiled
 def _score(
     terms: Terms,
     holders: Holders,

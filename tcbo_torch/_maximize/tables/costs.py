@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._maximize.tables.entries import Domains, gather, kernel, least_at
+from tcbo_torch._jit import compiled
+from tcbo_torch._maximize.tables.entries import Domains, gather, least_at
 from tcbo_torch._maximize.terms import Terms, table_sizes, table_starts, total_cost
 from tcbo_torch._model.graph import distinct_rows
 from tcbo_torch._regions.indexing import group_by, spread, starts_of
@@ -163,7 +164,7 @@ def shifted(terms: Terms, messages: np.ndarray) -> Terms:
     return terms._replace(values=values, shifts=np.where(np.isinf(messages), np.inf, messages))
 
 
-@kernel
+@compiled
 def _restrict(
     terms: Terms, domains: Domains, targets: np.ndarray, values: np.ndarray, room: int
 ) -> float:
@@ -185,7 +186,7 @@ def _restrict(
     return floor
 
 
-@kernel
+@compiled
 def _slacks(
     terms: Terms, domains: Domains, leasts: np.ndarray, slack: np.ndarray, room: int
 ) -> None:

@@ -1,21 +1,11 @@
 """Pieces of kernels that read a table at the states which are still allowed."""
 
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._jit import compiled, inlined
+from tcbo_torch._jit import inlined
 from tcbo_torch._maximize.terms import Terms
-
-_VERSION = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled`, for a function that uses the pieces of this file."""
-    return compiled(function, _VERSION)
 
 
 class Domains(NamedTuple):

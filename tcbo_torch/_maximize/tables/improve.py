@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._exact.machine import Clock
+from tcbo_torch._clock import Clock
 from tcbo_torch._maximize.exact import solve_costs
 from tcbo_torch._maximize.tables import local
 from tcbo_torch._maximize.tables.costs import Costs, domains_of, restricted

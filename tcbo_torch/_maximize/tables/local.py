@@ -4,14 +4,14 @@ import numpy as np
 
 from tcbo_torch._jit import compiled
 from tcbo_torch._maximize.tables.costs import Holders
-from tcbo_torch._maximize.tables.entries import Domains, gather, kernel, least_at
+from tcbo_torch._maximize.tables.entries import Domains, gather, least_at
 from tcbo_torch._maximize.terms import Terms
 
 FOUND, GAVE_UP, INFEASIBLE = range(3)
 _LOOK_AHEAD = 1000
 
 
-@kernel
+@compiled
 def decode(
     terms: Terms,
     holders: Holders,

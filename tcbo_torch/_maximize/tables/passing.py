@@ -6,7 +6,7 @@ import numpy as np
 
 from tcbo_torch._jit import compiled
 from tcbo_torch._maximize.tables.costs import Costs, Holders
-from tcbo_torch._maximize.tables.entries import holds, kernel
+from tcbo_torch._maximize.tables.entries import holds
 from tcbo_torch._regions.indexing import inverse, starts_of
 
 
@@ -82,7 +82,7 @@ class Passing:
         )
 
 
-@kernel
+@compiled
 def _parents(
     scopes: np.ndarray, arity: np.ndarray, holders: Holders
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -11,8 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from tcbo_torch._exact.machine import Clock
-from tcbo_torch._exact.order import Order, Search
+from tcbo_torch._clock import Clock
 from tcbo_torch._maximize.best import Best, Work, common_unit
 from tcbo_torch._maximize.exact import solve_costs
 from tcbo_torch._maximize.tables import clusters
@@ -23,6 +22,7 @@ from tcbo_torch._maximize.tables.improve import Improver
 from tcbo_torch._maximize.tables.passing import Passing
 from tcbo_torch._maximize.tables.scan import scanned_slacks
 from tcbo_torch._maximize.terms import Terms, table_sizes
+from tcbo_torch._regions.elimination import Order, Search
 from tcbo_torch._regions.indexing import starts_of
 
 _FIRST_PART = 2**21  # the entries of the first part of a large model

@@ -41,7 +41,7 @@ def row_engine(model: Model, schedule: Schedule, temperature: float) -> "RowEngi
         return None
     suits = model._count < 6 or (structured and graph.most_states > 2) or graph.states.mean() >= 7
     layout = layout_of(schedule) if suits else None
-    return layout and RowEngine(model, schedule, temperature, layout)
+    return RowEngine(model, schedule, temperature, layout) if layout else None
 
 
 class _Places:
@@ -71,7 +71,7 @@ class _Places:
             table[2 * (first + order)] = start + np.arange(len(order)) * group.stride
             start += size
         index = np.int32 if max(start, self.link_size) < 2**30 else np.int64
-        self.nodes = np.stack([node_starts[:-1], states], 1).astype(index)
+        self.nodes: np.ndarray = np.stack([node_starts[:-1], states], 1).astype(index)
         self.links = np.stack([link_starts[:-1], link_states, table[layout.links]], 1).astype(index)
         self.work = float(link_states @ graph.states[child[layout.links ^ 1]]) / len(child)
         self.factors = list_factors(graph)
@@ -127,7 +127,7 @@ def _term(graph: Graph, dtype: type) -> tuple[np.ndarray, np.ndarray, int, int] 
         return None
     # Of the profiles with a wide reach, the linear one alone has -2 at distance 2.
     reach, power = int((profile == profile[-1]).argmax()), 1 if -2 in profile[2:3] else 2
-    line = np.pad(np.concatenate([profile[:0:-1], profile]), MARGIN).astype(dtype)
+    line: np.ndarray = np.pad(np.concatenate([profile[:0:-1], profile]), MARGIN).astype(dtype)
     margins = WIDEST_BAND, WIDEST_BAND + MARGIN
     return (
         line,

@@ -15,15 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from tcbo_torch._backends.cpu.lanes import (
-    first,
-    flat,
-    fma,
-    kernel,
-    like,
-    rolled,
-    windows,
-)
+from tcbo_torch._backends.cpu.lanes import first, flat, fma, like, rolled, windows
 from tcbo_torch._backends.cpu.pairs import (
     BEGIN,
     CENTRE,
@@ -43,7 +35,7 @@ from tcbo_torch._backends.cpu.pairs import (
 )
 from tcbo_torch._backends.cpu.rows.marginals import WIDEST_BAND, soft_max, take
 from tcbo_torch._backends.cpu.team import meet, my_part
-from tcbo_torch._jit import inlined
+from tcbo_torch._jit import compiled, inlined
 
 # A node's record, and a link's: where its numbers begin, and its states. A link also has its table.
 START, STATES, TABLE = range(3)
@@ -306,7 +298,7 @@ def _row(array: Any, row: int) -> Any:
     return flat(array) + row * array.shape[1]
 
 
-@kernel
+@compiled
 def sweep(
     arrays: tuple[np.ndarray, ...],
     level_starts: np.ndarray,

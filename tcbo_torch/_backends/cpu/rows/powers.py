@@ -8,7 +8,6 @@ import numpy as np
 from tcbo_torch._backends.cpu.lanes import (
     first,
     flat,
-    kernel,
     largest,
     like,
     maximum,
@@ -19,9 +18,10 @@ from tcbo_torch._backends.cpu.lanes import (
 )
 from tcbo_torch._backends.cpu.rows.kernels import START, STATES
 from tcbo_torch._backends.cpu.softmax import FAINTEST, LN2, exp2
+from tcbo_torch._jit import compiled
 
 
-@kernel
+@compiled
 def raise_tables(
     tables: np.ndarray, starts: np.ndarray, rates: np.ndarray, out: np.ndarray, width: Any
 ) -> None:
@@ -45,7 +45,7 @@ def raise_tables(
         out[1, start] = first(top)
 
 
-@kernel
+@compiled
 def write_beliefs(
     all_logs: np.ndarray,
     start: int,

@@ -97,7 +97,7 @@ class SpinEngine:
 
     def imported(self, messages: Tensor | None) -> np.ndarray:
         offsets, links = self._scores.offsets, self._layout.links
-        native = np.zeros((len(self.constant), self._rows), self._dtype)
+        native: np.ndarray = np.zeros((len(self.constant), self._rows), self._dtype)
         if messages is not None:
             native[:, : len(links)] = to_numbers(messages, offsets).numpy().take(links, 1)
         elif offsets is not None:

@@ -23,7 +23,6 @@ from tcbo_torch._backends.cpu.lanes import (
     first,
     flat,
     fma,
-    kernel,
     like,
     maximum,
     minimum,
@@ -56,7 +55,7 @@ from tcbo_torch._backends.cpu.pairs import (
 )
 from tcbo_torch._backends.cpu.softmax import LN2, exp2, log2, log2_ratio
 from tcbo_torch._backends.cpu.team import meet, my_part
-from tcbo_torch._jit import inlined
+from tcbo_torch._jit import compiled, inlined
 
 
 @inlined
@@ -235,7 +234,7 @@ def _refresh(scores: Any, messages: Any, owners: np.ndarray, totals: Any, spins:
             messages[totals + flat(owners)[row]] += messages[row]
 
 
-@kernel
+@compiled
 def sweep_tiles(
     arrays: tuple[np.ndarray, ...],
     owners: np.ndarray,
@@ -279,7 +278,7 @@ def sweep_tiles(
                 bounds[iteration] += tally
 
 
-@kernel
+@compiled
 def sweep_bundles(
     arrays: tuple[np.ndarray, ...],
     owners: np.ndarray,
@@ -353,7 +352,7 @@ def sweep_bundles(
                 meet(flat(board), member, members)
 
 
-@kernel
+@compiled
 def write_answers(
     tiles: np.ndarray,
     fields: int,

@@ -81,7 +81,7 @@ class TableEngine:
     def imported(self, messages: Tensor | None) -> np.ndarray:
         if messages is None:
             return np.zeros((self._model._count, self._rows), self._dtype)
-        native = messages.numpy().astype(self._dtype, order="C")
+        native: np.ndarray = messages.numpy().astype(self._dtype, order="C")
         native[np.isinf(native)] = math.nan
         return native
 

@@ -9,7 +9,6 @@ from tcbo_torch._backends.cpu.lanes import (
     first,
     flat,
     fma,
-    kernel,
     like,
     local,
     maximum,
@@ -21,7 +20,7 @@ from tcbo_torch._backends.cpu.lanes import (
 from tcbo_torch._backends.cpu.pairs import on_pairs
 from tcbo_torch._backends.cpu.softmax import FAINTEST, LEAST_MASS, exp2, log2
 from tcbo_torch._backends.cpu.tables.kernels import soft_max
-from tcbo_torch._jit import inlined
+from tcbo_torch._jit import compiled, inlined
 from tcbo_torch._schedule.schedule import Schedule
 
 
@@ -103,7 +102,7 @@ def _take_product(
     return True
 
 
-@kernel
+@compiled
 def raise_edges(own: np.ndarray, heats: np.ndarray, all_powers: np.ndarray, width: Any) -> None:
     """Fill [tiles, edges, K * K + 1, width] with each table's powers less its top, then the top."""
     edges, entries = all_powers.shape[1], all_powers.shape[2] - 1
@@ -171,7 +170,7 @@ def _edge_step(
     return top
 
 
-@kernel
+@compiled
 def sweep_pairs(
     arrays: tuple[np.ndarray, ...],
     rate_arrays: tuple[np.ndarray, ...],

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tcbo_torch._backends.cpu.lanes import flat, fma, kernel, like, maximum, rolled, rows_of
+from tcbo_torch._backends.cpu.lanes import flat, fma, like, maximum, rolled, rows_of
 from tcbo_torch._backends.cpu.softmax import exp2, log2
 from tcbo_torch._backends.cpu.tables.program import (
     AT,
@@ -40,7 +40,7 @@ from tcbo_torch._backends.cpu.tables.program import (
     UP,
 )
 from tcbo_torch._backends.cpu.team import meet
-from tcbo_torch._jit import inlined
+from tcbo_torch._jit import compiled, inlined
 
 
 @inlined
@@ -193,7 +193,7 @@ def _step(
     return top
 
 
-@kernel
+@compiled
 def sweep(
     arrays: tuple[np.ndarray, ...],
     rate_arrays: tuple[np.ndarray, ...],

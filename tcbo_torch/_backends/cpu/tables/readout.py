@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from tcbo_torch._backends.cpu.lanes import flat, fma, kernel, like, maximum, rolled, rows_of, select
+from tcbo_torch._backends.cpu.lanes import flat, fma, like, maximum, rolled, rows_of, select
 from tcbo_torch._backends.cpu.softmax import LN2, exp2
 from tcbo_torch._backends.cpu.tables.kernels import gather
 from tcbo_torch._backends.cpu.tables.program import REGION, TABLE
+from tcbo_torch._jit import compiled
 
 
-@kernel
+@compiled
 def add_terms(
     terms: np.ndarray,
     offsets: np.ndarray,
@@ -49,7 +50,7 @@ def add_terms(
                     entries[base[kept + other]] += value
 
 
-@kernel
+@compiled
 def write_beliefs(
     records: np.ndarray,
     heats: np.ndarray,
@@ -85,7 +86,7 @@ def write_beliefs(
                     out[state] = flat(scratch)[state * lanes + lane] if state < states else 0.0
 
 
-@kernel
+@compiled
 def decode(
     arrays: tuple[np.ndarray, ...],
     order: np.ndarray,

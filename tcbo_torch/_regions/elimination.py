@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcbo_torch._exact import fill
-from tcbo_torch._exact.clock import Clock
+from tcbo_torch._clock import Clock
+from tcbo_torch._regions import fill
 
 # No table of more entries could be stored, and past it a search gains little for its time.
 HUGE = 2.0**62

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tcbo_torch as tcbo
-from tcbo_torch._exact.order import Search, elimination_order
+from tcbo_torch._regions.elimination import Search, elimination_order
 
 
 def random_graph(seed):

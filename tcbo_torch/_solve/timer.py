@@ -10,7 +10,7 @@ from typing import Any
 
 from numba.core import event
 
-from tcbo_torch._exact.machine import Clock
+from tcbo_torch._clock import Clock
 
 
 class _Compiling(event.Listener):
