@@ -49,7 +49,11 @@ class Schedule:
 
     @cached_property
     def belief_steps(self) -> np.ndarray:
-        """[N]: the step to read each variable's belief from: the last, on its smallest centre."""
+        """[N]: the step to read each variable's belief from.
+
+        It is the last one on the smallest centre that holds the variable. Among factors, which
+        are all cheap to read, it is simply the last.
+        """
         regions = self.regions
         steps = np.full(len(regions), -1, np.int32)
         np.maximum.at(steps, self.centre, np.arange(len(self.centre), dtype=np.int32))
@@ -58,7 +62,8 @@ class Schedule:
             return steps[:variables].copy()
         starts, places = regions.holders
         holder = places // regions.scopes.shape[1]
-        rank = regions.sizes[holder] * len(self.centre) - steps[holder] - 1
+        sizes = 0 if regions.plain else regions.sizes[holder]
+        rank = sizes * len(self.centre) - steps[holder].astype(np.int64) - 1
         rank[steps[holder] < 0] = np.iinfo(np.int64).max
         return (-np.minimum.reduceat(rank, starts[:-1]) - 1) % len(self.centre)
 
