@@ -165,6 +165,19 @@ def copysign(_: Any, size: Any, sign: Any) -> Any:
 
 
 @intrinsic
+def opposed(_: Any, value: Any, sign: Any) -> Any:
+    """`-value` where `sign` is positive, and `value` where it is negative."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = values[0].type
+        bits = ir.VectorType(ir.IntType(64 if kind.element == ir.DoubleType() else 32), kind.count)
+        x, y, top = (builder.bitcast(v, bits) for v in (*values, kind([-0.0] * kind.count)))
+        return builder.bitcast(builder.xor(x, builder.and_(builder.not_(y), top)), kind)
+
+    return elementwise(emit, value, sign)
+
+
+@intrinsic
 def select(_: Any, mask: Any, a: Any, b: Any) -> Any:
     vector = _common(a, b)
     return vector and (vector(mask, a, b), _lowered(ir.IRBuilder.select, skip=1))

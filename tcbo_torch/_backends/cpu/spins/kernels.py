@@ -26,6 +26,7 @@ from tcbo_torch._backends.cpu.lanes import (
     like,
     maximum,
     minimum,
+    opposed,
     rolled,
     rows_of,
     select,
@@ -70,7 +71,8 @@ def _marginal(coupling: Any, number: Any, rates: Any, wanted: bool, hot: Any) ->
         low = fma(log2_ratio(far, near), half, low)
         if wanted:
             high = fma(log2(far * near), half, high)
-    return copysign(low, -(coupling * number)), high
+        return copysign(low, -(coupling * number)), high
+    return maximum(minimum(opposed(number, coupling), abs(coupling)), -abs(coupling)), high
 
 
 @inlined
@@ -166,7 +168,14 @@ def _edge_step(
 
 @inlined
 def _grid_steps(
-    program: Any, record: int, scores: Any, messages: Any, stop: int, stride: int, hot: Any
+    program: Any,
+    record: int,
+    scores: Any,
+    messages: Any,
+    stop: int,
+    stride: int,
+    hot: Any,
+    wanted: bool,
 ) -> Any:
     """`_steps` for two takes and then two gives, which is most of a scan over a grid."""
     step, heat = program[0] + record * STEP, program[2] + record * 4
@@ -177,19 +186,18 @@ def _grid_steps(
     taken = messages + moves[OWN], messages + moves[MOVE + OWN]
     given = messages + moves[2 * MOVE + OWN], messages + moves[3 * MOVE + OWN]
     shares, lasts = (rates[8 + SHARE], rates[12 + SHARE]), (rates[LAST], rates[4 + LAST])
-    wanted, counted = lasts[0] + lasts[1] > 0, heat[COUNTED]
-    tally, at = like(messages, 0.0), 0
+    counted, tally, at = heat[COUNTED], like(messages, 0.0), 0
     while at < stop:
-        one, low = _marginal(like(messages, couplings[0][at]), partners[0][at], rates, wanted, hot)
-        two, high = _marginal(
-            like(messages, couplings[1][at]), partners[1][at], rates + 4, wanted, hot
-        )
+        coupling = like(messages, couplings[0][at])
+        one, constant = _marginal(coupling, partners[0][at], rates, wanted, hot)
+        tally = fma(constant, lasts[0], tally) if wanted else tally
+        coupling = like(messages, couplings[1][at])
+        two, constant = _marginal(coupling, partners[1][at], rates + 4, wanted, hot)
+        tally = fma(constant, lasts[1], tally) if wanted else tally
         three, four = given[0][at], given[1][at]
         belief = like(messages, field[at]) + one + two + three + four
         taken[0][at], taken[1][at] = one, two
         given[0][at], given[1][at] = fma(-belief, shares[0], three), fma(-belief, shares[1], four)
-        if wanted:
-            tally += fma(high, lasts[1], low * lasts[0])
         if counted > 0:
             tally = fma(_soft_abs(belief, heat, hot), counted, tally)
         at += stride
@@ -214,7 +222,11 @@ def _steps(
     if plain is not None:
         step = program[0] + record * STEP
         if step[STOP] - 2 == step[GIVES] == step[TAKES_STOP] == step[FIRST] + 2:
-            return _grid_steps(program, record, scores, messages, stop, stride, hot)
+            # Two copies of the loop, so that neither holds registers for the other's sake.
+            rates = program[3] + step[FIRST] * 4
+            if rates[LAST] + rates[4 + LAST] > 0:
+                return _grid_steps(program, record, scores, messages, stop, stride, hot, True)
+            return _grid_steps(program, record, scores, messages, stop, stride, hot, False)
     tally, at = like(messages, 0.0), 0
     while at < stop:
         tally = _step(
