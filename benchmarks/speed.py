@@ -61,16 +61,18 @@ def table(options):
     heading("Work", "T", "C, ns a message", "`solve`, ns", "Ratio", "Target")
     for name, work, model in present(options):
         _, unary, tables, cap = built(name)
-        given = model.edges.cpu().numpy(), unary, tables, work.iterations
+        edges, count = model.edges.cpu().numpy(), len(unary)
         for temperature, target in work.targets.items():
             run, theirs, ours = solver(model, work.iterations, "trws", temperature), [], []
-            while len(theirs) < 3 and sum(theirs) < 5:
-                ours += best_times(run)
-                history, seconds = baseline.trws(*given, temperature, cap)
-                theirs.append(seconds)
             # The baseline's rho is 1/2 everywhere, which differs from the default at two corners.
             same = solver(model, work.iterations, "trws", temperature, rho=0.5)().history.cpu()
-            np.testing.assert_allclose(same, history, rtol=1e-4)
+            # It takes a batch in eight turns, and its best turn counts for all the models.
+            for part in np.split(np.arange(count), 8) if count > 1 else [[0]] * 2:
+                ours += best_times(run, repeats=2)
+                given = edges, unary[part], tables[part], work.iterations, temperature, cap
+                history, seconds = baseline.trws(*given)
+                theirs.append(seconds * count / len(part))
+                np.testing.assert_allclose(same[part], history, rtol=1e-4)
             nanoseconds = (
                 np.array([min(theirs), min(ours)]) * 1e9 / messages(model, work.iterations)
             )
@@ -135,9 +137,10 @@ def acceleration(options):
     for title, model in models.items():
         limit = solver(model, 5000, "trws", 1, accelerate=True)().bound[..., None]
         counts, runs = [], []
-        for accelerate, most in (False, 40_000), (True, 2000):
+        for accelerate, most in (False, 80_000), (True, 2000):
             history = solver(model, most, "trws", 1, accelerate=accelerate)().history
             counts.append(int((history > limit + 1e-4).sum(-1).max()) + 1)
+            assert counts[-1] <= most, "the bound did not get there"
             runs.append(solver(model, counts[-1], "trws", 1, accelerate=accelerate))
         plain, fast = best_times(*runs, repeats=1)
         show(title, *(f"{count:,}" for count in counts), f"{plain / fast:.0f}x")
