@@ -83,8 +83,8 @@ class SpinEngine:
         self.width = 1 if alone else len(self._lanes)
         filled = min(per_record, _WIDTH) if alone else _WIDTH / self.width
         self.work = len(schedule.link) * (15 if temperature else 3) / filled
-        # Threads take about half a microsecond to meet, and meet at every level.
-        self.team = max(1, int(self.work / len(schedule.level_starts) / 700)) if alone else 1
+        # Threads meet at every level, which pays only if it has microseconds of work.
+        self.team = max(1, int(self.work / len(schedule.level_starts) / 2000)) if alone else 1
         self._arrays = kept(
             schedule.derived,
             "spin rates",
