@@ -284,11 +284,8 @@ tcbo.solve(model, max_iter=3_000_000, tol=0)
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
 def test_ctrl_c_ends_a_long_solve():
-    def heed():
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", ENDLESS], preexec_fn=heed, **pipes) as process:
+    with subprocess.Popen([sys.executable, "-c", ENDLESS], **pipes) as process:
         try:
             assert process.stdout.readline() == "warm\n"
             time.sleep(0.5)
