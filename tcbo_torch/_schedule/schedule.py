@@ -41,6 +41,7 @@ class Schedule:
     guaranteed: bool
     exact: bool
     order: np.ndarray | None
+    two_scans: bool
     derived: dict[Any, Any] = field(default_factory=dict)
 
     def move_steps(self) -> np.ndarray:
@@ -119,6 +120,7 @@ def compile_schedule(regions: Regions, steps: Steps) -> Schedule:
         guaranteed=steps.guaranteed,
         exact=steps.exact,
         order=steps.order,
+        two_scans=steps.two_scans,
     )
 
 

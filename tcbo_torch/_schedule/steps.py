@@ -46,6 +46,8 @@ class Steps:
         guaranteed: whether the weights make the bound an upper bound at T > 0.
         exact: whether the bound after an iteration is the true value.
         order: the order in which to decode the variables, if not by number.
+        two_scans: whether the steps visit the variables in `order` and then in reverse, each taking
+            from its factors with a variable behind it, and giving to those with one ahead.
     """
 
     centre: np.ndarray
@@ -58,6 +60,7 @@ class Steps:
     guaranteed: bool = True
     exact: bool = False
     order: np.ndarray | None = None
+    two_scans: bool = False
 
 
 def covers(regions: Regions, counting: np.ndarray) -> bool:

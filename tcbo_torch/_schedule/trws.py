@@ -72,6 +72,7 @@ def _scan(request: Request, sides: Sides) -> Steps:
         region_weight=np.concatenate([np.ones(variables), rho]),
         exact=bool((rho == 1).all()),
         order=order,
+        two_scans=True,
     )
 
 
