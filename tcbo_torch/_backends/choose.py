@@ -8,10 +8,13 @@ from torch import Tensor
 
 from tcbo_torch._backends.reference.runner import TorchRunner
 from tcbo_torch._backends.runner import Runner, widest, working_dtype
+from tcbo_torch._heap import trim_heap
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
 
 BACKENDS = "auto", "torch", "numba", "triton"
+# With this many moves, building a schedule and its kernels' records frees tens of megabytes.
+_LARGE = 2**21
 
 _lock = threading.Lock()
 _passed: set[tuple[torch.device, torch.dtype, bool]] = set()
@@ -33,7 +36,10 @@ def start(
             raise ValueError(f"the numba back end cannot run a model on {device}")
         from tcbo_torch._backends.cpu.runner import CpuRunner
 
-        return backend, CpuRunner(*job)
+        first, runner = not schedule.derived, CpuRunner(*job)
+        if first and len(schedule.link) >= _LARGE:
+            trim_heap()
+        return backend, runner
     if backend == "triton":
         from tcbo_torch._backends.gpu.device import driver_for
         from tcbo_torch._backends.gpu.runner import TritonRunner

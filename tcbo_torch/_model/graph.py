@@ -32,8 +32,9 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def all_distinct(rows: np.ndarray) -> bool:
-    keys = np.sort(_packed(rows))
-    return bool((keys[1:] != keys[:-1]).all())
+    keys = _packed(rows)
+    keys.sort()
+    return _ascends(keys)
 
 
 def _packed(rows: np.ndarray) -> np.ndarray:
@@ -53,14 +54,23 @@ def _packed(rows: np.ndarray) -> np.ndarray:
     return keys
 
 
+def _counts_up(numbers: np.ndarray) -> bool:
+    return numbers[0] == 0 and numbers[-1] == len(numbers) - 1 and _ascends(numbers)
+
+
+def _ascends(numbers: np.ndarray) -> bool:
+    return bool((numbers[1:] > numbers[:-1]).all())
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     """Factors of two or more variables whose tables have one shape.
 
     Attributes:
-        scopes: [F, arity], each row ascending and distinct from every other factor's.
+        scopes: [F, arity], int32, each row ascending and distinct from every other factor's.
         shape: the states of each axis. The last axis changes fastest.
         rank: [F], which sorts all groups' factors into the order the caller first gave them.
+            None stands for 0 to F - 1.
         shared: whether one table or weight serves all F factors.
         profile: [K] or None. With it a factor stores only a weight, and its table is
             `weight * profile[|a - b|]`.
@@ -68,9 +78,17 @@ class Group:
 
     scopes: np.ndarray
     shape: tuple[int, ...]
-    rank: np.ndarray
+    rank: np.ndarray | None
     shared: bool = False
     profile: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scopes", np.ascontiguousarray(self.scopes, np.int32))
+        if self.rank is not None and _counts_up(self.rank):
+            object.__setattr__(self, "rank", None)
+
+    def ranks(self) -> np.ndarray:
+        return np.arange(len(self.scopes)) if self.rank is None else self.rank
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
@@ -102,8 +120,8 @@ class Graph:
 
     @cached_property
     def key(self) -> str:
-        """Equal for graphs that can share region graphs and schedules."""
-        fields = (x for g in self.groups for x in (g.scopes, g.shared, g.profile))
+        """Equal for graphs that can share region graphs and schedules. Saved states carry it."""
+        fields = (x for g in self.groups for x in (g.scopes.astype(np.int64), g.shared, g.profile))
         return digest(self.states, *fields)
 
     @cached_property
@@ -128,5 +146,5 @@ class Graph:
 
     def given_order(self) -> np.ndarray:
         """The factors' numbers, in the order in which the caller first gave them."""
-        ranks = [group.rank for group in self.groups]
+        ranks = [group.ranks() for group in self.groups]
         return np.argsort(np.concatenate(ranks), kind="stable") if ranks else np.zeros(0, np.int64)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tcbo_torch._exact.problem import Problem, problem_of
 from tcbo_torch._model.model import Model
-from tcbo_torch._regions.regions import factor_regions
+from tcbo_torch._regions.regions import FactorRegions
 from tcbo_torch._solve.beliefs import BeliefSource, Patched, Picked, Stored
 from tcbo_torch._solve.gap import settle
 from tcbo_torch._solve.result import Result
@@ -174,7 +174,7 @@ def _state(model: Model, opening: Result | None, assignment: Tensor) -> State:
     def export() -> tuple[Tensor, str]:
         if opening is not None:
             return opening.state._contents
-        shape = *model._batch, int(factor_regions(model._graph).message_starts[-1])
+        shape = *model._batch, int(FactorRegions(model._graph).message_starts[-1])
         return torch.zeros(shape, dtype=model.dtype, device=model.device), model._support()
 
     return State(model._graph.key, export, assignment)

@@ -63,7 +63,7 @@ def levels_of(
     the last step that touches it, or -1.
     """
     level, last = np.zeros(len(own), np.int32), np.full(count, -1, np.int32)
-    _level(starts, touched.astype(np.int32, copy=False), own.astype(np.int32), level, last)
+    _level(starts, *(np.ascontiguousarray(x, np.int32) for x in (touched, own)), level, last)
     return level, last
 
 

@@ -1,7 +1,6 @@
 """The public region graph: regions, links and counting numbers."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -126,7 +125,7 @@ class RegionGraph:
 
             def rebuild() -> Regions:
                 homes = homes_in(graph, Family(solved.scopes, len(graph.states)))
-                return replace(solved, graph=graph, homes=homes, plain=False)
+                return Regions(graph, solved.scopes, solved.parent, solved.child, homes)
 
             return _rebound.get(
                 (solved.key, solved.plain, full_key(graph)), rebuild

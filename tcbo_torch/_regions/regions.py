@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Regions:
         scopes: [R, width], each row ascending and padded with -1.
         parent, child: [L]. A child's variables are among its parent's; no link stands twice.
         homes: [N + F], the region that holds each term: the unary tables, then the factors.
-        plain: whether this is `factor_regions`.
+        plain: whether these are `FactorRegions`.
     """
 
     graph: Graph
@@ -33,15 +34,13 @@ class Regions:
     parent: np.ndarray
     child: np.ndarray
     homes: np.ndarray
-    plain: bool = False
+    plain: ClassVar[bool] = False
 
     def __len__(self) -> int:
         return len(self.scopes)
 
     @cached_property
     def key(self) -> str:
-        if self.plain:
-            return self.graph.key
         return digest(self.graph.key, self.scopes, self.parent, self.child, self.homes)
 
     @cached_property
@@ -84,6 +83,48 @@ class Regions:
         region, axis = np.nonzero(self.scopes >= 0)
         return np.bincount(self.scopes[region, axis], counting[region], len(self.graph.states))
 
+    def forget(self) -> None:
+        """Free the arrays that are worked out when asked for."""
+        for name in list(vars(self)):
+            if name != "key" and isinstance(getattr(type(self), name, None), cached_property):
+                vars(self).pop(name, None)
+
+
+class FactorRegions(Regions):
+    """Region i is variable i and region N + f is factor f, linked to each of its variables.
+
+    The links are numbered factor by factor, and within a factor by ascending variable.
+    """
+
+    plain = True
+
+    def __init__(self, graph: Graph) -> None:
+        scopes = [group.scopes.ravel() for group in graph.groups] or [np.zeros(0, np.int32)]
+        vars(self).update(graph=graph, child=np.concatenate(scopes) if scopes[1:] else scopes[0])
+
+    def __len__(self) -> int:
+        return len(self.graph.states) + int(self.graph.factor_starts[-1])
+
+    @cached_property
+    def key(self) -> str:
+        return self.graph.key
+
+    @cached_property
+    def scopes(self) -> np.ndarray:
+        return term_scopes(self.graph)
+
+    @cached_property
+    def parent(self) -> np.ndarray:
+        factors = np.arange(len(self.graph.states), len(self), dtype=np.int32)
+        arities = np.array([len(group.shape) for group in self.graph.groups], np.int64)
+        if (arities == self.graph.arity).all():
+            return factors.repeat(self.graph.arity)
+        return factors.repeat(arities.repeat(np.diff(self.graph.factor_starts)))
+
+    @cached_property
+    def homes(self) -> np.ndarray:
+        return np.arange(len(self), dtype=np.int32)
+
 
 def term_scopes(graph: Graph) -> np.ndarray:
     """[N + F, arity]: each variable alone, then each factor's scope, padded with -1."""
@@ -92,21 +133,9 @@ def term_scopes(graph: Graph) -> np.ndarray:
     return np.concatenate([singles, graph.scopes()])
 
 
-def factor_regions(graph: Graph) -> Regions:
-    """Region i is variable i and region N + f is factor f, linked to each of its variables.
-
-    The links are numbered factor by factor, and within a factor by ascending variable.
-    """
-    scopes, variables = term_scopes(graph), len(graph.states)
-    present = scopes[variables:] >= 0
-    every = np.arange(len(scopes), dtype=np.int32)
-    parent = np.broadcast_to(every[variables:, None], present.shape)[present]
-    return Regions(graph, scopes, parent, scopes[variables:][present], every, plain=True)
-
-
 def default_regions(graph: Graph) -> Regions:
-    """`factor_regions`, kept for the next model with this graph."""
-    return _recent.get(full_key(graph), lambda: factor_regions(graph))
+    """`FactorRegions`, kept for the next model with this graph."""
+    return _recent.get(full_key(graph), lambda: FactorRegions(graph))
 
 
 def full_key(graph: Graph) -> tuple[object, ...]:

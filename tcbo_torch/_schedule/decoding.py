@@ -22,28 +22,28 @@ class Decoding(NamedTuple):
 
 def plan_decoding(regions: Regions, wish: np.ndarray | None) -> Decoding:
     variables = len(regions.graph.states)
-    order = _connected(regions, np.arange(variables) if wish is None else wish)
+    order = _connected(regions, np.arange(variables, dtype=np.int32) if wish is None else wish)
     if regions.plain:
-        variable, holder = regions.child, regions.parent
+        variable, holder, homes = regions.child, regions.parent, order
     else:
         holder, axis = np.nonzero(regions.scopes >= 0)
-        variable = regions.scopes[holder, axis]
+        variable, homes = regions.scopes[holder, axis], regions.homes[order]
     starts, items = group_by(inverse(order)[variable], variables)
-    level, _ = levels_of(starts, holder[items], regions.homes[order], len(regions))
+    level, _ = levels_of(starts, holder[items], homes, len(regions))
     level_starts, by_level = group_by(level, int(level.max()) + 1)
     return Decoding(order[by_level].astype(np.int32), level_starts)
 
 
 def _connected(regions: Regions, wish: np.ndarray) -> np.ndarray:
+    if regions.plain and regions.graph.arity == 2:
+        place, follows = inverse(wish), np.zeros(len(wish), bool)
+        follows[np.maximum(place[regions.child[::2]], place[regions.child[1::2]])] = True
+        if follows[1:].all():
+            return wish
     place = np.append(inverse(wish), np.int32(-1))[regions.scopes]
     latest = np.maximum.reduce(tuple(place.T))
     is_child = np.zeros(len(regions), bool)
     is_child[regions.child] = True
-    if regions.plain and regions.graph.arity == 2:
-        follows = np.zeros(len(wish), bool)
-        follows[latest[len(wish) :]] = True
-        if follows[1:].all():
-            return wish
     by_latest = group_by(2 * latest + is_child, 2 * len(wish))[1]
     starts, ends = regions.ends
     others = np.concatenate([regions.parent, regions.child])[ends]

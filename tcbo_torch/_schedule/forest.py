@@ -58,7 +58,7 @@ def exact_steps(regions: Regions) -> Steps | None:
     ]
     centre = np.concatenate([post, node[visit]])
     lengths = [len(move[0]) for move in moves]
-    return Steps(
+    return Steps.of(
         centre,
         np.ones(len(centre)),
         step=np.concatenate([move[0] for move in moves]),

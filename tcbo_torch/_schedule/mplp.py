@@ -29,4 +29,4 @@ def mplp(request: Request) -> Steps:
     link = np.arange(len(regions.parent))
     share = star[regions.child] / total[regions.parent]
     takes = np.ones(len(link), bool)
-    return Steps(centre, total[centre], place[regions.parent], link, takes, share, star)
+    return Steps.of(centre, total[centre], place[regions.parent], link, takes, share, star)

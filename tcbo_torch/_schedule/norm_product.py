@@ -88,7 +88,7 @@ def norm_product(plain: Regions, sides: Sides, numbers: Convex) -> Schedule:
     place = inverse(sides.order)
     sequence = np.argsort(np.concatenate([place[variable], place]), kind="stable")
     pools, visits = np.split(inverse(sequence), [len(copied)])
-    steps = Steps(
+    steps = Steps.of(
         centre=np.concatenate([factor, np.arange(variables)])[sequence],
         weight=np.concatenate([pooled, gathered])[sequence],
         step=np.concatenate([visits[plain.child], pools, visits[variable]]),

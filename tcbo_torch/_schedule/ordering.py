@@ -3,6 +3,8 @@
 News travels the length of a monotonic chain in one scan, so a good order has few, long chains.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from tcbo_torch._jit import compiled
@@ -20,23 +22,33 @@ class Sides:
 
     Attributes:
         place, has_earlier, has_later: [L], about each link's variable within its factor.
-        firsts: [F], each factor's first link.
         earlier, later: [N], how many of a variable's factors have such a variable.
     """
 
     def __init__(self, regions: Regions, order: np.ndarray) -> None:
-        variables = len(order)
-        variable, factor = regions.child, regions.parent - variables
+        self._regions, variable = regions, regions.child
         self.order, self.place = order, inverse(order)[variable]
-        self.firsts = np.flatnonzero(np.diff(factor, prepend=np.int32(-1)))
-        self.has_earlier = self.place > self.over_factors(np.minimum, self.place)[factor]
-        self.has_later = self.place < self.over_factors(np.maximum, self.place)[factor]
-        self.earlier = np.bincount(variable[self.has_earlier], minlength=variables)
-        self.later = np.bincount(variable[self.has_later], minlength=variables)
+        if regions.graph.arity == 2:
+            rises = self.place[::2] < self.place[1::2]
+            self.has_later = np.stack([rises, ~rises], 1).ravel()
+            self.has_earlier = ~self.has_later
+        else:
+            factor = regions.parent - len(order)
+            self.has_earlier = self.place > self.over_factors(np.minimum, self.place)[factor]
+            self.has_later = self.place < self.over_factors(np.maximum, self.place)[factor]
+        self.earlier, self.later = (
+            np.bincount(variable[side], minlength=len(order)).astype(np.int32)
+            for side in (self.has_earlier, self.has_later)
+        )
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """[F]: each factor's first link."""
+        return np.flatnonzero(np.diff(self._regions.parent, prepend=np.int32(-1)))
 
     def over_factors(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
         """[F], from a value for each link."""
-        if len(values) == 2 * len(self.firsts):  # many times faster than `reduceat`
+        if self._regions.graph.arity == 2:  # many times faster than `reduceat`
             return combine(values[::2], values[1::2])
         return combine.reduceat(values, self.firsts)
 
@@ -54,8 +66,8 @@ def sides_for(regions: Regions, rho: np.ndarray | None, order: np.ndarray | None
 
 def automatic_order(regions: Regions) -> Sides:
     """The variables by number, unless Cuthill and McKee's order at least halves the chains."""
-    given = Sides(regions, np.arange(len(regions.graph.states)))
-    if regions.graph.grid or given.chains * _LONG_CHAIN <= len(regions.parent):
+    given = Sides(regions, np.arange(len(regions.graph.states), dtype=np.int32))
+    if regions.graph.grid or given.chains * _LONG_CHAIN <= len(regions.child):
         return given
     found = Sides(regions, _cuthill_mckee(regions))
     return found if 2 * found.chains <= given.chains else given

@@ -83,7 +83,7 @@ def region_scan(
             moves.append((step[parent[emptied]], emptied, nothing == 0, nothing))
     both = np.concatenate(scans)
     step, link, takes, share = (np.concatenate(part) for part in zip(*moves, strict=True))
-    return Steps(
+    return Steps.of(
         centre[both],
         step_weight[both],
         step,

@@ -7,42 +7,77 @@ from typing import Any
 import numpy as np
 
 from tcbo_torch._jit import compiled
-from tcbo_torch._regions.indexing import group_by, inverse, levels_of
+from tcbo_torch._regions.indexing import group_by
 from tcbo_torch._regions.regions import Regions
+from tcbo_torch._schedule.coded import Coded
 from tcbo_torch._schedule.decoding import Decoding, plan_decoding
 from tcbo_torch._schedule.steps import Steps
+
+# The bits of a move's role: it takes, and no later step touches its other end.
+TAKING, FINAL = 1, 2
+# What `_trace` may find wrong with a step.
+_FAULTS = (
+    "a move of step {} is on a link that does not end at its centre",
+    "step {} has two moves on one link",
+    "the shares of step {} sum to more than 1",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """`Steps` sorted into levels. No two steps of a level touch the same region.
 
+    The schedule of a large model would outweigh its scores, so it is kept packed. `weight`,
+    `region_weight`, `share`, `takes` and `last` are unpacked when first asked for.
+
     Attributes:
         level_starts: [levels + 1], into the steps.
-        centre, weight: [S].
+        centre, coded_weight: [S].
         tallied: [S], whether the step's `smax` is part of the bound.
         move_starts: [S + 1], into the moves.
-        link, takes, share: [M].
-        last: [M], whether no later step touches the move's other end.
+        link, role, coded_share: [M].
+        total_weight: how far the bound falls in an iteration at T = 1, for a unit of squared
+            disagreement.
         derived: what back ends have built from the schedule, kept for the next solve.
     """
 
     regions: Regions
     level_starts: np.ndarray
     centre: np.ndarray
-    weight: np.ndarray
+    coded_weight: Coded
     tallied: np.ndarray
     move_starts: np.ndarray
     link: np.ndarray
-    takes: np.ndarray
-    share: np.ndarray
-    last: np.ndarray
-    region_weight: np.ndarray
+    role: np.ndarray
+    coded_share: Coded
+    coded_region_weight: Coded
+    total_weight: float
     guaranteed: bool
     exact: bool
     order: np.ndarray | None
     two_scans: bool
     derived: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        return self.coded_weight.numbers()
+
+    @cached_property
+    def region_weight(self) -> np.ndarray:
+        return self.coded_region_weight.numbers()
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        return self.coded_share.numbers()
+
+    @cached_property
+    def takes(self) -> np.ndarray:
+        return self.role & TAKING > 0
+
+    @cached_property
+    def last(self) -> np.ndarray:
+        """[M]: whether no later step touches the move's other end."""
+        return self.role & FINAL > 0
 
     def move_steps(self) -> np.ndarray:
         """[M]: each move's step."""
@@ -72,51 +107,49 @@ class Schedule:
     def decoding(self) -> Decoding:
         return plan_decoding(self.regions, self.order)
 
-    @cached_property
-    def total_weight(self) -> float:
-        """How far the bound falls in an iteration at T = 1, for a unit of squared disagreement."""
-        return float(self.share @ self.weight[self.move_steps()]) or 1.0
-
 
 def compile_schedule(regions: Regions, steps: Steps) -> Schedule:
     """Check `steps`, which no kernel will do, and sort them into levels."""
     _check_indices(regions, steps)
-    given = steps.centre, steps.step, steps.link, regions.parent, regions.child
-    centre, step, link, parent, child = (np.ascontiguousarray(x, np.int32) for x in given)
-    other, sums = np.empty_like(link), np.zeros(len(centre) + 1)
-    _trace(centre, step, link, steps.share.astype(float, copy=False), parent, child, other, sums)
-    if other.min(initial=0) < 0:
-        raise ValueError("a move is on a link that does not end at its step's centre")
-    if sums.max() > 1 + 1e-9:
-        raise ValueError(f"the shares of step {sums.argmax()} sum to {sums.max():.6g}, above 1")
-
-    starts, moves = group_by(step, len(centre))
-    level, last_step = levels_of(starts, other[moves], centre, len(regions))
-    last = last_step[other] == step
-    tallied = last_step[steps.centre] == np.arange(len(steps.centre))
-    if np.count_nonzero(last) + np.count_nonzero(tallied) > np.count_nonzero(last_step >= 0):
-        raise ValueError("a step has two moves on one link")
-    unread = _unread(regions, steps, steps.centre[tallied], other[last & steps.takes])
-    if len(unread):
-        centres = np.append(steps.centre, unread)
-        weights = np.append(steps.weight, steps.region_weight[unread])
-        return compile_schedule(regions, replace(steps, centre=centres, weight=weights))
+    given = steps.centre, steps.move_starts, steps.link, regions.parent, regions.child
+    centre, starts, link, *ends = (np.ascontiguousarray(x, np.int32) for x in given)
+    weight, share, role = steps.weight, steps.share, steps.takes.astype(np.uint8)
+    level, tallied = np.empty_like(centre), np.empty(len(centre), bool)
+    unread = np.ones(len(regions), bool)
+    fault, step, total_weight = _trace(
+        (centre, starts, weight.values, weight.codes),
+        (link, role, share.values, share.codes),
+        tuple(ends),
+        np.zeros(len(regions), np.int32),
+        (level, tallied, unread),
+    )
+    if fault >= 0:
+        raise ValueError(_FAULTS[fault].format(step))
+    if len(closing := _closing(regions, centre, unread)):
+        longer = replace(
+            steps,
+            centre=np.append(centre, closing),
+            weight=weight.followed_by(steps.region_weight[closing]),
+            move_starts=np.pad(starts, (0, len(closing)), "edge"),
+        )
+        return compile_schedule(regions, longer)
 
     level_starts, by_level = group_by(level, int(level.max()) + 1)
-    move_starts, moves = group_by(inverse(by_level)[step], len(by_level))
-    del other, sums, starts
+    moves = starts, link, role, share.codes
+    starts, link, role, codes = sorted_moves = tuple(map(np.empty_like, moves))
+    _reorder(by_level, moves, sorted_moves)
     return Schedule(
         regions,
         level_starts,
         centre=centre[by_level],
-        weight=steps.weight[by_level],
+        coded_weight=weight[by_level],
         tallied=tallied[by_level],
-        move_starts=move_starts,
-        link=link[moves],
-        takes=steps.takes[moves],
-        share=steps.share[moves],
-        last=last[moves],
-        region_weight=steps.region_weight,
+        move_starts=starts,
+        link=link,
+        role=role,
+        coded_share=Coded(share.values, codes),
+        coded_region_weight=steps.region_weight,
+        total_weight=total_weight or 1.0,
         guaranteed=steps.guaranteed,
         exact=steps.exact,
         order=steps.order,
@@ -126,31 +159,73 @@ def compile_schedule(regions: Regions, steps: Steps) -> Schedule:
 
 @compiled
 def _trace(
-    centre: np.ndarray,
-    step: np.ndarray,
-    link: np.ndarray,
-    share: np.ndarray,
-    parent: np.ndarray,
-    child: np.ndarray,
-    other: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Each move's other end, or -1 if neither is the centre; and each step's sum of shares."""
-    for move in range(len(link)):
-        here, above, below = centre[step[move]], parent[link[move]], child[link[move]]
-        other[move] = below if here == above else above if here == below else -1
-        sums[step[move]] += share[move]
+    steps: tuple[np.ndarray, ...],
+    moves: tuple[np.ndarray, ...],
+    ends: tuple[np.ndarray, ...],
+    free: np.ndarray,
+    out: tuple[np.ndarray, ...],
+) -> tuple[int, int, float]:
+    """Give each step the first level at which all its regions are `free`, then find
+    what touches each region last. Returns a fault or -1, its step, and the total weight."""
+    centre, starts, weights, weight = steps
+    link, role, shares, share = moves
+    (parent, child), (level, tallied, unread) = ends, out
+    total = 0.0
+    for step in range(len(centre)):
+        here, given = centre[step], 0.0
+        level[step] = free[here]
+        for move in range(starts[step], starts[step + 1]):
+            if here != parent[link[move]] and here != child[link[move]]:
+                return 0, step, total
+            level[step] = max(level[step], free[parent[link[move]] + child[link[move]] - here])
+        free[here] = level[step] + 1
+        for move in range(starts[step], starts[step + 1]):
+            other = parent[link[move]] + child[link[move]] - here
+            if free[other] == free[here]:
+                return 1, step, total
+            free[other] = free[here]
+            given += shares[share[move]]
+        if given > 1 + 1e-9:
+            return 2, step, total
+        total += given * weights[weight[step]]
+
+    for step in range(len(centre)):
+        here = centre[step]
+        tallied[step] = free[here] == level[step] + 1
+        unread[here] &= not tallied[step]
+        for move in range(starts[step], starts[step + 1]):
+            other = parent[link[move]] + child[link[move]] - here
+            if free[other] == level[step] + 1:
+                unread[other] = not role[move]
+                role[move] |= FINAL
+    return -1, 0, total
 
 
-def _unread(regions: Regions, steps: Steps, tallied: np.ndarray, emptied: np.ndarray) -> np.ndarray:
-    """The regions that need a closing step with no moves, for the bound or for a belief."""
-    unread = np.ones(len(regions), bool)
-    unread[tallied] = unread[emptied] = False
-    seen = np.zeros(len(regions.graph.states) + 1, bool)
-    is_centre = unread.copy()
-    is_centre[steps.centre] = True
-    seen[regions.scopes.compress(is_centre, 0)] = True
-    unread[regions.homes[np.flatnonzero(~seen[:-1])]] = True
+@compiled
+def _reorder(order: np.ndarray, given: tuple[np.ndarray, ...], out: tuple[np.ndarray, ...]) -> None:
+    """The starts, and three arrays of moves, with the steps in `order`."""
+    starts, stop = given[0], 0
+    for place, step in enumerate(order):
+        out[0][place] = stop
+        for move in range(starts[step], starts[step + 1]):
+            out[1][stop], out[2][stop], out[3][stop] = (
+                given[1][move],
+                given[2][move],
+                given[3][move],
+            )
+            stop += 1
+    out[0][len(order)] = stop
+
+
+def _closing(regions: Regions, centre: np.ndarray, unread: np.ndarray) -> np.ndarray:
+    """The regions that need a closing step with no moves: those that are `unread` by the bound,
+    and those for a belief."""
+    is_centre, variables = unread.copy(), len(regions.graph.states)
+    is_centre[centre] = True
+    if not (regions.plain and is_centre[:variables].all()):
+        seen = np.zeros(variables + 1, bool)
+        seen[regions.scopes.compress(is_centre, 0)] = True
+        unread[regions.homes[np.flatnonzero(~seen[:-1])]] = True
     return np.flatnonzero(unread)
 
 
@@ -158,15 +233,21 @@ def _check_indices(regions: Regions, steps: Steps) -> None:
     count, moves = len(steps.centre), len(steps.link)
     for name, length, limit in (
         ("centre", count, len(regions)),
-        ("step", moves, count),
-        ("link", moves, len(regions.parent)),
+        ("move_starts", count + 1, moves + 1),
+        ("link", moves, len(regions.child)),
         ("takes", moves, 2),
         ("share", moves, np.inf),
         ("weight", count, np.inf),
         ("region_weight", len(regions), np.inf),
     ):
-        values = getattr(steps, name)
-        if values.shape != (length,):
-            raise ValueError(f"{name} must have shape [{length}], not {list(values.shape)}")
+        given = getattr(steps, name)
+        values, entries = (
+            (given.values, given.codes) if isinstance(given, Coded) else (given, given)
+        )
+        if entries.shape != (length,):
+            raise ValueError(f"{name} must have shape [{length}], not {list(entries.shape)}")
         if length and not (values.min() >= 0 and values.max() < limit):
             raise ValueError(f"{name} must be at least 0 and below {limit}")
+    starts = steps.move_starts
+    if starts[0] or starts[-1] != moves or (starts[1:] < starts[:-1]).any():
+        raise ValueError(f"move_starts must rise from 0 to {moves}")

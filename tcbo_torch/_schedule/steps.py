@@ -1,10 +1,13 @@
 """What a method is: a sequence of steps on a region graph."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from tcbo_torch._regions.indexing import group_by
 from tcbo_torch._regions.regions import Regions
+from tcbo_torch._schedule.coded import Coded
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,8 @@ class Steps:
 
     Attributes:
         centre, weight: [S].
-        step, link, takes, share: [M], the moves, in any order.
+        move_starts: [S + 1], into the moves.
+        link, takes, share: [M].
         region_weight: [R].
         guaranteed: whether the weights make the bound an upper bound at T > 0.
         exact: whether the bound after an iteration is the true value.
@@ -51,16 +55,34 @@ class Steps:
     """
 
     centre: np.ndarray
-    weight: np.ndarray
-    step: np.ndarray
+    weight: Coded
+    move_starts: np.ndarray
     link: np.ndarray
     takes: np.ndarray
-    share: np.ndarray
-    region_weight: np.ndarray
+    share: Coded
+    region_weight: Coded
     guaranteed: bool = True
     exact: bool = False
     order: np.ndarray | None = None
     two_scans: bool = False
+
+    @staticmethod
+    def of(
+        centre: np.ndarray,
+        weight: np.ndarray,
+        step: np.ndarray,
+        link: np.ndarray,
+        takes: np.ndarray,
+        share: np.ndarray,
+        region_weight: np.ndarray,
+        **rest: Any,
+    ) -> "Steps":
+        """From plain arrays, with the moves in any order. `step` is each move's."""
+        if not step.shape == link.shape == takes.shape == share.shape:
+            raise ValueError("step, link, takes and share must have one shape")
+        starts, moves = group_by(step, len(centre))
+        listed = starts, link[moves], takes[moves], Coded.of(share)[moves]
+        return Steps(centre, Coded.of(weight), *listed, Coded.of(region_weight), **rest)
 
 
 def covers(regions: Regions, counting: np.ndarray) -> bool:
@@ -78,7 +100,8 @@ def star_steps(
     share = 1 / (1 + np.bincount(step, minlength=len(centre)))[step]
     np.divide(of_parent, weight[step], out=share, where=weight[step] > 0)
     takes = np.ones(len(link), bool)
-    return Steps(centre, weight, step, link, takes, share, counting, covers(regions, counting))
+    covered = covers(regions, counting)
+    return Steps.of(centre, weight, step, link, takes, share, counting, guaranteed=covered)
 
 
 def parents_in_order(regions: Regions) -> np.ndarray:

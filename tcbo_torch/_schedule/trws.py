@@ -8,7 +8,9 @@ of its own entropy that those leave over.
 
 import numpy as np
 
+from tcbo_torch._regions.indexing import group_by
 from tcbo_torch._regions.regions import Regions, default_regions
+from tcbo_torch._schedule.coded import Coded
 from tcbo_torch._schedule.forest import exact_steps
 from tcbo_torch._schedule.ordering import Sides, automatic_order, sides_for
 from tcbo_torch._schedule.region_scan import region_scan
@@ -34,7 +36,7 @@ def trws(request: Request) -> Steps:
 
 
 def _exact(regions: Regions) -> Steps | None:
-    if len(regions.parent) >= len(regions):
+    if len(regions.child) >= len(regions):
         return None
     degree = np.diff(regions.ends[0])
     affordable = degree @ degree <= max(_SMALL_WORK, _MOST_SCANS * 2 * len(regions.parent))
@@ -43,37 +45,55 @@ def _exact(regions: Regions) -> Steps | None:
 
 def edge_weights(regions: Regions, sides: Sides, given: np.ndarray | None) -> np.ndarray:
     """[F]: rho by factor number, which is the caller's if `given`."""
+    return _coded_weights(regions, sides, given).numbers()
+
+
+def _coded_weights(regions: Regions, sides: Sides, given: np.ndarray | None) -> Coded:
     if given is not None:
-        return _checked(given, regions, {"earlier": sides.has_earlier, "later": sides.has_later})
-    chains = np.maximum(sides.earlier, sides.later).astype(np.int32)[regions.child]
-    return 1 / sides.over_factors(np.maximum, chains)
+        links = {"earlier": sides.has_earlier, "later": sides.has_later}
+        return Coded.of(_checked(given, regions, links))
+    most = _largest_shares(regions, sides)
+    return Coded(most.values, sides.over_factors(np.minimum, most.codes))
+
+
+def _largest_shares(regions: Regions, sides: Sides) -> Coded:
+    """[L]: one over the number of chains through each link's variable."""
+    return Coded.of(1 / np.maximum(sides.earlier, sides.later).clip(1))[regions.child]
 
 
 def _scan(request: Request, sides: Sides) -> Steps:
-    regions, order, place = request.regions, sides.order, sides.place
-    variables, variable = len(order), regions.child
-    has_earlier, has_later = sides.has_earlier, sides.has_later
-    rho = edge_weights(regions, sides, request.rho)
+    regions, order, variables = request.regions, sides.order, len(sides.order)
+    rho = _coded_weights(regions, sides, request.rho)
     if request.cold and request.rho is None:
         # A max needs no agreement between the two ends' shares, and larger ones converge sooner.
-        share = (1 / np.maximum(sides.earlier, sides.later).clip(1))[variable]
+        share = _largest_shares(regions, sides)
     else:
         share = rho[regions.parent - variables]
 
-    link = np.arange(len(variable), dtype=np.int32)
-    takes = np.stack([has_earlier, has_later])
+    starts, link = _both_ways(sides.place, variables)
+    forward, backward = np.split(link, 2)
+    takes = np.concatenate([sides.has_earlier[forward], sides.has_later[backward]])
+    gives = np.concatenate([sides.has_later[forward], sides.has_earlier[backward]])
     return Steps(
-        centre=np.concatenate([order, order[::-1]]),
-        weight=np.ones(2 * variables),
-        step=np.concatenate([place, 2 * variables - 1 - place]),
-        link=np.concatenate([link, link]),
-        takes=takes.ravel(),
-        share=(share * takes[::-1]).ravel(),
-        region_weight=np.concatenate([np.ones(variables), rho]),
-        exact=bool((rho == 1).all()),
+        centre=np.concatenate([order, order[::-1]], dtype=np.int32),
+        weight=Coded.full(2 * variables, 1.0),
+        move_starts=starts,
+        link=link,
+        takes=takes,
+        share=Coded(share.values, share.codes[link] * gives),
+        region_weight=Coded.full(variables, 1.0).followed_by(rho),
+        exact=bool((rho.values == 1)[rho.codes].all()),
         order=order,
         two_scans=True,
     )
+
+
+def _both_ways(place: np.ndarray, variables: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ragged: the links of each variable by its place, and then of each from the last back."""
+    starts, forward = group_by(place, variables)
+    backward = group_by(variables - 1 - place, variables)[1]
+    starts = np.concatenate([starts, 2 * len(place) - starts[-2::-1]], dtype=np.int32)
+    return starts, np.concatenate([forward, backward])
 
 
 def _checked(given: np.ndarray, regions: Regions, sides: dict[str, np.ndarray]) -> np.ndarray:

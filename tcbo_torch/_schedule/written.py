@@ -72,7 +72,7 @@ def written_schedule(regions: Regions, counting: np.ndarray, written: Any) -> Sc
         centres.append(centre)
         weights.append(weight)
     at, link_of, takes, share_of = np.array(moves, np.float64).reshape(-1, 4).T
-    steps = Steps(
+    steps = Steps.of(
         np.array(centres, np.int64),
         np.array(weights, np.float64),
         at.astype(np.int64),

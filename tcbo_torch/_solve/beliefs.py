@@ -15,7 +15,7 @@ from tcbo_torch._model import arguments
 from tcbo_torch._model.model import Model
 from tcbo_torch._regions.indexing import rows_of
 from tcbo_torch._regions.projections import project
-from tcbo_torch._regions.regions import Regions, factor_regions
+from tcbo_torch._regions.regions import FactorRegions, Regions
 from tcbo_torch._solve.plan import Plan
 from tcbo_torch._solve.state import State
 
@@ -65,7 +65,7 @@ class Stored:
 
     @cached_property
     def regions(self) -> Regions:
-        return factor_regions(self.model._graph)
+        return FactorRegions(self.model._graph)
 
     @cached_property
     def logs(self) -> Tensor:

@@ -28,8 +28,8 @@ def put_model(archive: Archive, model: Model) -> None:
     archive.put("model.unary", model._part(UNARY))
     archive.put("model.constant", model._part(CONSTANT))
     for number, group in enumerate(graph.groups):
-        archive.put(f"model.{number}.scopes", torch.tensor(group.scopes))
-        archive.put(f"model.{number}.rank", torch.tensor(group.rank))
+        archive.put(f"model.{number}.scopes", torch.tensor(group.scopes, dtype=torch.int64))
+        archive.put(f"model.{number}.rank", torch.tensor(group.ranks()))
         archive.put(f"model.{number}.scores", model._part(FIRST_GROUP + number))
         if group.profile is not None:
             archive.put(f"model.{number}.profile", torch.tensor(group.profile))

@@ -14,7 +14,9 @@ from tcbo_torch._backends.cpu.engine import kept
 from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._jit import compiled
 from tcbo_torch._regions.indexing import group_by, inverse, starts_of
-from tcbo_torch._schedule.schedule import Schedule
+from tcbo_torch._schedule.coded import Coded
+from tcbo_torch._schedule.decoding import plan_decoding
+from tcbo_torch._schedule.schedule import FINAL, TAKING, Schedule
 
 # A step's record. Its moves take from FIRST up to TAKES_STOP, and give from GIVES up to STOP. It
 # stands for COUNT steps, the first being step BEGIN. CENTRE is -1 at an edge.
@@ -26,6 +28,8 @@ SHARE, LAST, WEIGHT = range(3)
 # A step's rates: 1 / t, the part of its smax that counts in the bound, 1 / (t ln 2) and t ln 2.
 # A move has SHARE and LAST in place of the first two.
 INVERSE, COUNTED, RATE, UNIT = range(4)
+# A graph is regular if its edges' ends differ by at most this many distinct numbers.
+_MOST_STRIDES = 32
 
 
 class Program(NamedTuple):
@@ -34,15 +38,31 @@ class Program(NamedTuple):
     level_starts: np.ndarray
     steps: np.ndarray
     moves: np.ndarray
-    step_weights: np.ndarray
-    move_numbers: np.ndarray
+    weight: Coded
+    share: Coded
+    last: np.ndarray
+    edge_weight: Coded
+
+    @property
+    def step_weights(self) -> np.ndarray:
+        return self.weight.numbers()
+
+    @property
+    def move_numbers(self) -> np.ndarray:
+        return np.column_stack([self.share.numbers(), self.last, self.edge_weight.numbers()])
 
     def arrays(self, temperature: float, dtype: type, counted: Any) -> tuple[np.ndarray, ...]:
         """The steps, the moves, and their rates."""
-        heat, numbers = self.step_weights * temperature, self.move_numbers
-        step_rates = np.column_stack([1 / np.where(heat > 0, heat, 1), counted, heats(heat)])
-        move_rates = np.column_stack([numbers[:, :WEIGHT], heats(numbers[:, WEIGHT] * temperature)])
-        return self.steps, self.moves, step_rates.astype(dtype), move_rates.astype(dtype)
+        heat = self.weight.values * temperature
+        step_rates: np.ndarray = np.empty((len(self.steps) - 1, 4), dtype)
+        step_rates[:, INVERSE] = (1 / np.where(heat > 0, heat, 1))[self.weight.codes]
+        step_rates[:, COUNTED] = counted
+        step_rates[:, RATE:] = heats(heat).astype(dtype)[self.weight.codes]
+        move_rates: np.ndarray = np.empty((len(self.moves), 4), dtype)
+        move_rates[:, SHARE], move_rates[:, LAST] = self.share.numbers(), self.last
+        heat = self.edge_weight.values * temperature
+        move_rates[:, RATE:] = heats(heat).astype(dtype)[self.edge_weight.codes]
+        return self.steps, self.moves, step_rates, move_rates
 
 
 class Layout:
@@ -58,79 +78,135 @@ class Layout:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        self._schedule, regions = schedule, schedule.regions
-        count, levels = len(regions.graph.states), len(schedule.level_starts) - 1
-        self._level = _rows(schedule.level_starts)
-        at_edge = schedule.centre >= count
-        self._node = schedule.centre.copy()
-        self._node[at_edge] = regions.child[2 * (schedule.centre[at_edge] - count)]
-        reached = np.full(count, levels, np.int32)
-        np.minimum.at(reached, self._node, self._level)
-        self.nodes = group_by(reached, levels + 1)[1]
+        self._schedule, self._child = schedule, schedule.regions.child
+        count, depth = len(schedule.regions.graph.states), _depths(schedule)
+        schedule.regions.forget()
+
+        node, degrees = schedule.centre, np.bincount(self._child, minlength=count).astype(np.int32)
+        if at_edges := bool(node.max() >= count):
+            node = np.append(np.arange(count, dtype=np.int32), self._child[::2])[node]
+        self.running = at_edges or bool((np.diff(schedule.move_starts) != degrees[node]).any())
+        if self.running and self._regular():
+            level, reached = self._waves(node, depth), depth
+        else:
+            level = _rows(schedule.level_starts)
+            reached = np.full(count, level[-1] + 1, np.int32)
+            np.minimum.at(reached, node, level)
+        self.nodes = group_by(reached, int(reached.max()) + 1)[1]
         self.node_rows = inverse(self.nodes)
 
-        self._starts, self._by_node = group_by(self.node_rows[regions.child], count)
-        degrees = np.diff(self._starts)
-        rank = np.arange(len(self._by_node), dtype=np.int32)
-        rank -= np.repeat(self._starts[:-1].astype(np.int32), degrees)
-        self.links = self._by_node[group_by(rank, int(degrees.max()))[1]]
-        self.link_rows = inverse(self.links)
-        self.edges = self.links[self.links & 1 == 0] >> 1
-        partial = np.diff(schedule.move_starts) != degrees[self.node_rows[self._node]]
-        self.running = bool((at_edge | partial).any())
-        self.programs = self._iteration(), self._decoding()
-        del self._level, self._node, self._starts, self._by_node
+        starts, by_node = group_by(self.node_rows[self._child], count)
+        starts = starts.astype(np.int32)
+        self.links = _by_rank(starts, by_node)
+        steps = _in_order(level, self.node_rows[node], count)
+        del level, reached, degrees
+        places = inverse(self.links), count + inverse(self.edges), self.node_rows, self._child
+        self.programs = (
+            self._iteration(steps, places),
+            self._decoding(depth, starts, by_node, places),
+        )
+
+    @property
+    def edges(self) -> np.ndarray:
+        return self.links[self.links & 1 == 0] >> 1
+
+    @cached_property
+    def link_rows(self) -> np.ndarray:
+        return inverse(self.links)
 
     @cached_property
     def owners(self) -> np.ndarray:
         """The row of each link row's node."""
-        return self.node_rows[self._schedule.regions.child[self.links]]
+        return self.node_rows[self._child[self.links]]
 
-    def _iteration(self) -> Program:
-        s, rows = self._schedule, self.node_rows[self._node]
-        centre = np.where(s.centre < len(self.nodes), rows, -1)
-        steps = centre, s.weight, s.tallied, s.move_starts
-        return self._write(self._level, rows, steps, (s.link, s.takes, s.share, s.last))
+    def _regular(self) -> bool:
+        strides = np.bincount(self._child[1::2] - self._child[::2])
+        return int(np.count_nonzero(strides)) <= _MOST_STRIDES
 
-    def _decoding(self) -> Program:
+    def _waves(self, node: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        """Other levels for the same updates, in which a step waits for its node's `depth`.
+
+        The schedule's own levels mix the directions of a grid: a column of its horizontal edges
+        with a diagonal of vertical ones. No order of the nodes makes both consecutive. Here a wave
+        crosses the grid, and has a level for each direction at each depth.
+        """
+        s, turn = self._schedule, depth[node].astype(np.int64) << 32
+        free = np.zeros(len(s.regions), np.int64)
+        _delay(node, s.move_starts, s.link, self._child, len(depth), free, turn)
+        wave, within = turn >> 32, turn & (2**32 - 1)
+        lengths = np.zeros(depth.max() + 1, np.int64)
+        np.maximum.at(lengths, wave, within + 1)
+        return (starts_of(lengths)[wave] + within).astype(np.int32)
+
+    def _iteration(self, turns: tuple[np.ndarray, ...], places: tuple[np.ndarray, ...]) -> Program:
+        s = self._schedule
+        steps, moves = (s.centre, s.tallied, s.move_starts), (s.link, s.role)
+        return self._write(turns, steps, moves, s.coded_weight, s.coded_share, places)
+
+    def _decoding(
+        self,
+        depth: np.ndarray,
+        starts: np.ndarray,
+        link: np.ndarray,
+        places: tuple[np.ndarray, ...],
+    ) -> Program:
         """A step a node, taking on all its links. LAST marks those to nodes already fixed."""
-        order, level_starts = self._schedule.decoding
-        count, link = len(order), self._by_node
-        level = np.empty(count, np.int32)
-        level[self.node_rows[order]] = _rows(level_starts)
-        ends = level[self.node_rows[self._schedule.regions.child]]
-        rows = np.arange(count, dtype=np.int32)
-        steps = rows, np.ones(count), np.ones(count, bool), self._starts
-        moves = link, np.ones(len(link), bool), np.zeros(len(link)), ends[link ^ 1] < ends[link]
-        return self._write(level, rows, steps, moves)
+        count, rises = len(depth), depth[self._child[::2]] < depth[self._child[1::2]]
+        role = np.stack([~rises, rises], 1).ravel()[link] * np.uint8(FINAL) | np.uint8(TAKING)
+        level_starts, order = group_by(depth[self.nodes], int(depth.max()) + 1)
+        steps = self.nodes, np.ones(count, bool), starts
+        weight, share = Coded.full(count, 1.0), Coded.full(len(link), 0.0)
+        return self._write((level_starts, order), steps, (link, role), weight, share, places)
 
     def _write(
         self,
-        level: np.ndarray,
-        rows: np.ndarray,
+        turns: tuple[np.ndarray, ...],
         steps: tuple[np.ndarray, ...],
         moves: tuple[np.ndarray, ...],
+        weight: Coded,
+        share: Coded,
+        places: tuple[np.ndarray, ...],
     ) -> Program:
-        count, regions = len(self.nodes), self._schedule.regions
-        by_row = group_by(rows, count)[1]
-        order = by_row[group_by(level[by_row], int(level.max()) + 1)[1]]
+        """`turns` is ragged: the steps of each level."""
+        (level_starts, order), (link, role) = turns, moves
+        edge_weight = self._schedule.coded_region_weight[len(self.nodes) :]
         # Pages that bundling leaves untouched cost no memory.
-        out: tuple[np.ndarray, ...] = (
+        records, rows = (
             np.empty((len(order) + 1, STEP), np.int32),
-            np.empty((len(moves[0]), MOVE), np.int32),
-            np.empty(len(order)),
-            np.empty((len(moves[0]), 3)),
+            np.empty((len(link), MOVE), np.int32),
         )
-        places = self.link_rows, count + inverse(self.edges), self.node_rows[regions.child]
-        weights = self._schedule.region_weight[count:]
-        records, used = _record(order, level, steps, moves, places, weights, out)
-        level_starts = starts_of(np.bincount(level[order[out[0][:records, BEGIN]]]))
-        lengths = records + 1, used, records, used
-        return Program(level_starts, *(x[:n].copy() for x, n in zip(out, lengths, strict=True)))
+        source, firsts = np.empty(len(link), np.int32), np.empty(len(level_starts), np.int64)
+        codes = weight.codes, share.codes, edge_weight.codes
+        used = _record(turns, steps, moves, codes, places, (firsts, records, rows, source))
+        records.resize((firsts[-1] + 1, STEP), refcheck=False)
+        rows.resize((used, MOVE), refcheck=False)
+        step, move = order[records[:-1, BEGIN]], source[:used]
+        numbers = weight[step], share[move], role[move] & FINAL > 0, edge_weight[link[move] >> 1]
+        return Program(firsts, records, rows, *numbers)
 
 
 def _rows(starts: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+
+
+def _depths(schedule: Schedule) -> np.ndarray:
+    """[N]: each node's level in decoding."""
+    order, level_starts = plan_decoding(schedule.regions, schedule.order)
+    return _rows(level_starts)[inverse(order)]
+
+
+def _by_rank(starts: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """The first item of each row of a ragged array, then the second of each, and so on."""
+    rank = np.arange(len(items), dtype=np.int32)
+    rank -= np.repeat(starts[:-1], np.diff(starts))
+    return items[group_by(rank, int(rank.max()) + 1)[1]]
+
+
+def _in_order(level: np.ndarray, rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ragged: the steps of each level, by row."""
+    by_row = group_by(rows, count)[1]
+    starts, items = group_by(level[by_row], int(level.max()) + 1)
+    return starts, by_row[items]
 
 
 def layout_of(schedule: Schedule) -> Layout | None:
@@ -148,63 +224,83 @@ def on_pairs(schedule: Schedule) -> bool:
     first = schedule.move_starts[edges]
     if (schedule.move_starts[edges + 1] - first != 2).any():
         return False
-    whole = schedule.share[first] + schedule.share[first + 1] == 1
-    known = whole & schedule.takes[first] & schedule.takes[first + 1] & schedule.tallied[edges]
-    return bool(known.all())
+    pair = first, first + 1
+    whole = sum(schedule.coded_share[move].numbers() for move in pair) == 1
+    takes = schedule.role[first] & schedule.role[first + 1] & TAKING > 0
+    return bool((whole & takes & schedule.tallied[edges]).all())
+
+
+@compiled
+def _delay(
+    node: np.ndarray,
+    starts: np.ndarray,
+    link: np.ndarray,
+    child: np.ndarray,
+    count: int,
+    free: np.ndarray,
+    turn: np.ndarray,
+) -> None:
+    """Put off each step's `turn` until its nodes and edges are `free`."""
+    for step in range(len(node)):
+        turn[step] = max(turn[step], free[node[step]])
+        for move in range(starts[step], starts[step + 1]):
+            turn[step] = max(turn[step], free[child[link[move]]], free[count + (link[move] >> 1)])
+        free[node[step]] = turn[step] + 1
+        for move in range(starts[step], starts[step + 1]):
+            free[child[link[move]]] = free[count + (link[move] >> 1)] = turn[step] + 1
 
 
 @compiled
 def _record(
-    order: np.ndarray,
-    level: np.ndarray,
+    turns: tuple[np.ndarray, ...],
     given_steps: tuple[np.ndarray, ...],
     given_moves: tuple[np.ndarray, ...],
+    codes: tuple[np.ndarray, ...],
     places: tuple[np.ndarray, ...],
-    edge_weights: np.ndarray,
     out: tuple[np.ndarray, ...],
-) -> tuple[int, int]:
-    centre, weight, tallied, starts = given_steps
-    link, takes, share, last = given_moves
-    link_rows, coupling_rows, node_rows = places
-    steps, moves, step_weights, numbers = out
-    records = used = 0
+) -> int:
+    """Write each level's first record, the records, and each move's source. Counts the moves."""
+    (level_starts, order), (centre, tallied, starts), (link, role) = turns, given_steps, given_moves
+    weight, share, edge_weight = codes
+    link_rows, coupling_rows, node_rows, child = places
+    firsts, steps, moves, source = out
+    records = used = level = 0
     for begin in range(len(order)):
         step, stop = order[begin], used
-        steps[records, CENTRE], steps[records, FIRST] = centre[step], used
+        row = node_rows[centre[step]] if centre[step] < len(node_rows) else -1
+        steps[records, CENTRE], steps[records, FIRST] = row, used
         steps[records, TALLIED], steps[records, COUNT] = tallied[step], 1
-        steps[records, BEGIN], step_weights[records] = begin, weight[step]
+        steps[records, BEGIN] = begin
         for part in range(3):  # the moves that only take, those that do both, then the rest
             for move in range(starts[step], starts[step + 1]):
-                if part == (2 if not takes[move] else 1 if share[move] > 0 else 0):
-                    own = link[move]
+                if part == (2 if not role[move] & TAKING else 1 if share[move] else 0):
+                    own, source[stop] = link[move], move
                     moves[stop, OWN], moves[stop, PARTNER] = link_rows[own], link_rows[own ^ 1]
-                    moves[stop, COUPLING], moves[stop, NODE] = (
-                        coupling_rows[own >> 1],
-                        node_rows[own],
-                    )
-                    numbers[stop, SHARE], numbers[stop, LAST] = share[move], last[move]
-                    numbers[stop, WEIGHT] = edge_weights[own >> 1]
+                    moves[stop, COUPLING] = coupling_rows[own >> 1]
+                    moves[stop, NODE] = node_rows[child[own]]
                     stop += 1
             steps[records, GIVES + part] = stop
 
-        merges = begin > 0 and level[order[begin - 1]] == level[step]
+        merges = begin < level_starts[level]
         if merges:
-            before, shift = records - 1, steps[records - 1, COUNT]
-            merges = (
-                step_weights[before] == weight[step] and steps[before, TALLIED] == tallied[step]
-            )
-            merges &= steps[before, CENTRE] + shift * (centre[step] >= 0) == centre[step]
-            for field in range(GIVES, STOP + 1):
-                merges &= steps[before, field] + stop - used == steps[records, field]
-            merges &= steps[before, FIRST] + stop - used == used
+            before, shift, length = records - 1, steps[records - 1, COUNT], stop - used
+            merges = weight[order[begin - 1]] == weight[step]
+            merges &= steps[before, TALLIED] == tallied[step]
+            merges &= steps[before, CENTRE] + shift * (row >= 0) == row
+            for field in range(FIRST, STOP + 1):
+                merges &= steps[before, field] + length == steps[records, field]
             for move in range(used, stop if merges else used):
                 for field in range(MOVE):
-                    merges &= moves[move - (stop - used), field] + shift == moves[move, field]
-                for field in range(3):
-                    merges &= numbers[move - (stop - used), field] == numbers[move, field]
+                    merges &= moves[move - length, field] + shift == moves[move, field]
+                one, two = source[move - length], source[move]
+                merges &= share[one] == share[two] and role[one] == role[two]
+                merges &= edge_weight[link[one] >> 1] == edge_weight[link[two] >> 1]
+        else:
+            firsts[level] = records
+            level += 1
         if merges:
             steps[records - 1, COUNT] += 1
         else:
             records, used = records + 1, stop
-    steps[records, BEGIN] = len(order)
-    return records, used
+    firsts[level], steps[records, BEGIN] = records, len(order)
+    return used

@@ -14,7 +14,7 @@ from tcbo_torch._backends.reference.runner import TorchRunner
 from tcbo_torch._model.builders import factor_graph, ising, pairwise
 from tcbo_torch._model.model import Model
 from tcbo_torch._model.terms import Potts
-from tcbo_torch._regions.regions import factor_regions
+from tcbo_torch._regions.regions import FactorRegions
 from tcbo_torch._schedule.mplp import mplp
 from tcbo_torch._schedule.schedule import compile_schedule
 from tcbo_torch._schedule.steps import Request
@@ -32,7 +32,7 @@ def try_kernels(driver: Cuda, dtype: torch.dtype, is_sum: bool) -> None:
     temperature = 0.7 * is_sum
     tolerance = 1e-3 if dtype == torch.float32 else 1e-9
     for batch in _models(dtype):
-        regions = factor_regions(batch._graph)
+        regions = FactorRegions(batch._graph)
         for method, size, count, iterations in _RUNS:
             model, every = batch[:count], np.arange(count)
             schedule = compile_schedule(regions, method(Request(regions, None, not is_sum)))
