@@ -35,10 +35,11 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 
 def non_negative(value: Any, name: str, *, infinite: bool = False) -> float:
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
+    if type(value) is not float:  # the checks below take microseconds
+        if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a number, not {value!r}")
     number = float(value)
     if number < 0:
         raise ValueError(f"{name} must not be negative, but it is {number}")

@@ -125,6 +125,12 @@ class Graph:
         return digest(self.states, *fields)
 
     @cached_property
+    def full_key(self) -> str:
+        """`key`, with what else a schedule depends on: the grid and the factors' given order."""
+        ranks = [group.rank for group in self.groups] if len(self.groups) > 1 else []
+        return digest(self.key, self.grid, *ranks)
+
+    @cached_property
     def most_states(self) -> int:
         return int(self.states.max())
 

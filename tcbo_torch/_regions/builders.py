@@ -29,7 +29,7 @@ from tcbo_torch._regions.limits import (
     most_regions,
 )
 from tcbo_torch._regions.region_graph import RegionGraph, Scopes, checked_scopes, graph_of
-from tcbo_torch._regions.regions import Regions, default_regions, full_key
+from tcbo_torch._regions.regions import Regions, default_regions
 from tcbo_torch._regions.sets import Family, distinct, stacked
 
 _recent = Recent(4)
@@ -79,7 +79,7 @@ def blocks(
         border[tuple(slice(side, -side) for side in sides)] = grid.periodic
         return _of_clusters(graph, block_clusters(grid, sides), max_table, border.ravel())
 
-    return _recent.get((full_key(graph), "blocks", grid, sides, max_table), build)
+    return _recent.get((graph.full_key, "blocks", grid, sides, max_table), build)
 
 
 def _corners(grid: Grid, sides: Sequence[int]) -> list[int]:
@@ -143,7 +143,7 @@ def cycles(model: Model, length: int = 4, *, max_table: int = MAX_TABLE) -> Regi
         found = chordless_cycles(graph, length, most_regions(max_table))
         return _of_clusters(graph, found, max_table)
 
-    return _recent.get((full_key(graph), "cycles", length, max_table), build)
+    return _recent.get((graph.full_key, "cycles", length, max_table), build)
 
 
 def _of_clusters(
@@ -182,7 +182,7 @@ def closure(model: Model, clusters: Scopes, *, max_table: int = MAX_TABLE) -> Re
         )
         return RegionGraph._of(drawn, counting, solved=solved)
 
-    return _recent.get((full_key(graph), "closure", digest(given), max_table), build)
+    return _recent.get((graph.full_key, "closure", digest(given), max_table), build)
 
 
 def junction_tree(model: Model, *, max_table: int = MAX_TABLE) -> RegionGraph:
@@ -198,4 +198,4 @@ def junction_tree(model: Model, *, max_table: int = MAX_TABLE) -> RegionGraph:
         counting = 1.0 - np.bincount(regions.child, minlength=len(regions))
         return RegionGraph._of(regions, counting, junction=True)
 
-    return _recent.get((full_key(graph), "junction tree", max_table), build)
+    return _recent.get((graph.full_key, "junction tree", max_table), build)

@@ -16,7 +16,7 @@ from tcbo_torch._regions.clusters import depths, homes_in, nearest_links
 from tcbo_torch._regions.counting import bypassed, cover_once
 from tcbo_torch._regions.indexing import spread
 from tcbo_torch._regions.limits import MAX_TABLE, check_sizes
-from tcbo_torch._regions.regions import Regions, default_regions, full_key
+from tcbo_torch._regions.regions import Regions, default_regions
 from tcbo_torch._regions.sets import Family, normalised
 
 Scopes = Iterable[Iterable[int]] | Tensor | np.ndarray
@@ -114,7 +114,7 @@ class RegionGraph:
         With `drawn`, the regions and links have the numbers that the caller sees.
         """
         solved = self._drawn if drawn else self._solved
-        if solved.graph is graph or full_key(solved.graph) == full_key(graph):
+        if solved.graph is graph or solved.graph.full_key == graph.full_key:
             return solved, self._counting
         if not np.array_equal(solved.graph.states, graph.states):
             raise ValueError("regions was built for a model with other variables or states")
@@ -127,9 +127,7 @@ class RegionGraph:
                 homes = homes_in(graph, Family(solved.scopes, len(graph.states)))
                 return Regions(graph, solved.scopes, solved.parent, solved.child, homes)
 
-            return _rebound.get(
-                (solved.key, solved.plain, full_key(graph)), rebuild
-            ), self._counting
+            return _rebound.get((solved.key, solved.plain, graph.full_key), rebuild), self._counting
         theirs, mine = distinct_rows(regions.scopes), distinct_rows(solved.scopes)
         if not np.array_equal(regions.scopes[theirs[0]], solved.scopes[mine[0]]):
             raise ValueError("regions was built for a model with other factors")

@@ -135,10 +135,4 @@ def term_scopes(graph: Graph) -> np.ndarray:
 
 def default_regions(graph: Graph) -> Regions:
     """`FactorRegions`, kept for the next model with this graph."""
-    return _recent.get(full_key(graph), lambda: FactorRegions(graph))
-
-
-def full_key(graph: Graph) -> tuple[object, ...]:
-    """`Graph.key`, with what else a schedule depends on: the grid and the factors' given order."""
-    ranks = digest(*(group.rank for group in graph.groups)) if len(graph.groups) > 1 else None
-    return graph.key, graph.grid, ranks
+    return _recent.get(graph.full_key, lambda: FactorRegions(graph))

@@ -1,12 +1,13 @@
 """The methods by name, and the schedules of the graphs that were solved last."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any, TypeVar
+
+import numpy as np
 
 from tcbo_torch._model.graph import digest
 from tcbo_torch._regions.cache import Recent
-from tcbo_torch._regions.regions import Regions, default_regions, full_key
+from tcbo_torch._regions.regions import Regions, default_regions
 from tcbo_torch._schedule.forest import exact_steps
 from tcbo_torch._schedule.heskes import heskes
 from tcbo_torch._schedule.mplp import mplp
@@ -32,12 +33,10 @@ def junction(request: Request) -> Steps:
 
 
 def schedule_for(method: Method, request: Request) -> Schedule:
-    options = digest(*(getattr(request, field.name) for field in fields(request)[1:]))
-    regions = request.regions
-    return remembered(
-        regions, (method, options), lambda: compile_schedule(regions, method(request))
-    )
+    regions, *options = request
+    key = method, *(digest(x) if isinstance(x, np.ndarray) else x for x in options)
+    return remembered(regions, key, lambda: compile_schedule(regions, method(request)))
 
 
 def remembered(regions: Regions, key: Any, build: Callable[[], _Built]) -> _Built:
-    return _recent.get((regions.key, full_key(regions.graph), key), build)
+    return _recent.get((regions.key, regions.graph.full_key, key), build)

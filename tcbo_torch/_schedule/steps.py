@@ -1,7 +1,7 @@
 """What a method is: a sequence of steps on a region graph."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from tcbo_torch._regions.regions import Regions
 from tcbo_torch._schedule.coded import Coded
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
+class Request(NamedTuple):
     """What a method builds its steps from.
 
     Attributes:

@@ -1,5 +1,6 @@
 """Run rounds of iterations, and stop each model when it is done."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -8,8 +9,9 @@ import torch
 from torch import Tensor
 
 from tcbo_torch._backends.runner import Reading, Runner
+from tcbo_torch._jit import compiled
 from tcbo_torch._model.model import Model
-from tcbo_torch._solve.gap import settle
+from tcbo_torch._solve.gap import settled
 from tcbo_torch._solve.progress import Progress
 from tcbo_torch._solve.status import Status
 
@@ -18,9 +20,11 @@ from tcbo_torch._solve.status import Status
 _FIRST_CHECKS = 1, 4, 12, 24, 40, 64
 # At T = 0 a bound can rest for a few iterations while messages are still travelling.
 _PATIENCE = 8
-# NumPy takes microseconds to look at a member of an enum.
 _OPTIMAL, _CONVERGED = int(Status.OPTIMAL), int(Status.CONVERGED)
 _RUNNING, _INFEASIBLE = int(Status.OUT_OF_ITERATIONS), int(Status.INFEASIBLE)
+_NO_RESIDUAL = np.zeros(0)
+# The rows of a record's numbers.
+_BOUND, _GAP, _SCORE, _LOWER = range(4)
 
 
 @dataclass(frozen=True)
@@ -47,66 +51,75 @@ class Record:
 
     def __init__(self, model: Model, assignment: Tensor | None) -> None:
         count, self.model = model._count, model
-        self.bound, self.gap = np.full(count, np.inf), np.full(count, np.inf)
-        self.score, self.lower = np.full(count, -np.inf), np.full(count, -np.inf)
-        self.status = np.full(count, _RUNNING)
-        self.iterations = np.zeros(count, np.int64)
+        self._numbers = np.empty((4, count))
+        self._numbers[:2], self._numbers[2:] = np.inf, -np.inf
+        self.bound, self.gap, self.score, self.lower = self._numbers
+        self.status, self.iterations = np.empty(count, np.int64), np.zeros(count, np.int64)
+        self._better = np.empty(count, np.int64)
         self.assignment = assignment
         self.beliefs: Tensor | None = None
         self._rounds: list[tuple[np.ndarray, np.ndarray]] = []
         if assignment is not None:
             shaped = assignment.view(*model._batch, model.num_variables)
-            self.score = model._score(shaped).reshape(-1).cpu().numpy()
+            self.score[:] = model._score(shaped).reshape(-1).cpu().numpy()
         self._given = None if assignment is None else (assignment.clone(), self.score.copy())
 
     def forget_assignments(self) -> None:
         """Go back to the assignments that the solve began with."""
         self.assignment = None
         if self._given is not None:
-            self.assignment, self.score = self._given[0].clone(), self._given[1].copy()
+            self.assignment, self.score[:] = self._given[0].clone(), self._given[1]
 
-    def add(self, live: np.ndarray, reading: Reading, rules: Rules) -> np.ndarray:
-        """Enter a round. Returns where the gap is closed."""
-        score, bounds = reading.score.cpu().numpy(), reading.bounds.cpu().numpy()
-        whole = len(live) == len(self.bound)
-        if self.assignment is None:
-            self.assignment, self.score = reading.assignment, score
-        else:
-            (better,) = (score > self.score[live]).nonzero()
-            if len(better) == len(self.score):
-                self.assignment, self.score = reading.assignment, score
-            elif len(better):
-                self.score[live[better]] = score[better]
-                self.assignment[self._index(live[better])] = reading.assignment[self._index(better)]
-        if whole or self.beliefs is None:
+    def add(self, live: np.ndarray, reading: Reading, rules: Rules) -> int:
+        """Enter a round. Returns how many of its models are still running."""
+        bounds, models = _on_host(reading.bounds), len(self.bound)
+        residual = _NO_RESIDUAL if reading.residual is None else _on_host(reading.residual)
+        improved, running = _enter(
+            live,
+            bounds,
+            _on_host(reading.score),
+            residual,
+            self._numbers,
+            self.status,
+            self.iterations,
+            self._better,
+            self.assignment is None,
+            (float(rules.tol), float(rules.heat), float(self.model._magnitude)),
+            (bool(rules.guaranteed), bool(rules.exact)),
+        )
+        if self.assignment is None or improved == models:
+            self.assignment = reading.assignment
+        elif improved:
+            better = self._better[:improved]
+            self.assignment[self._index(live[better])] = reading.assignment[self._index(better)]
+        if len(live) == models or self.beliefs is None:
             self.beliefs = reading.beliefs
         else:
             self.beliefs[self._index(live)] = reading.beliefs
-
-        bound, lower = bounds[:, -1], self.score[live]
-        if rules.exact and rules.heat:
-            lower = np.maximum(lower, bound)
-        bound, self.gap[live], closed = settle(bound, lower, self.model._magnitude)
-        self.bound[live], self.lower[live] = bound, lower
-        self.iterations[live] += bounds.shape[1]
         self._rounds.append((live, bounds))
-        return closed & rules.guaranteed
+        return running
 
     def _index(self, rows: np.ndarray) -> Tensor:
         return torch.from_numpy(rows).to(self.model.device)
 
-    def history(self) -> Tensor:
+    def history(self) -> np.ndarray:
         """[models, iterations]. From a model's last iteration on, it is the final bound."""
-        if len(self._rounds) == 1:
-            history = self._rounds[0][1]
-        else:
-            history, done = np.empty((len(self.bound), self.iterations.max(initial=0))), 0
-            history[:] = self.bound[:, None]
-            for live, bounds in self._rounds:
-                history[live, done : done + bounds.shape[1]] = bounds
-                done += bounds.shape[1]
-        history[np.arange(len(history)), self.iterations - 1] = self.bound
-        return torch.from_numpy(history).to(self.model.device)
+        rounds, models = self._rounds, len(self.bound)
+        if rounds and len(rounds[-1][0]) == models:
+            history = np.concatenate([x for _, x in rounds], 1) if rounds[1:] else rounds[0][1]
+            history[:, -1] = self.bound
+            return history
+        history, done = np.empty((models, self.iterations.max(initial=0))), 0
+        history[:] = self.bound[:, None]
+        for live, bounds in rounds:
+            history[live, done : done + bounds.shape[1]] = bounds
+            done += bounds.shape[1]
+        history[np.arange(models), self.iterations - 1] = self.bound
+        return history
+
+
+def _on_host(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray((values if values.is_cpu else values.cpu()).numpy(), np.float64)
 
 
 def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress) -> None:
@@ -124,31 +137,22 @@ def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress)
         if rules.deadline is not None:
             late = now + (pace if late else 0) >= rules.deadline and done < rules.max_iter
 
-        ending = late or done == rules.max_iter
-        before = record.bound[live]
         if not rules.tol:
             # Rounds exist only to be watched, and watching must not change the answer.
             record.forget_assignments()
-        closed = record.add(live, reading, rules)
-        bound = record.bound[live]
-        status = np.full(len(live), int(Status.OUT_OF_TIME) if late else _RUNNING)
-        if reading.residual is None:
-            status[_converged(before, bound, count, rules)] = _CONVERGED
-        else:
-            status[reading.residual.cpu().numpy() < rules.tol] = _CONVERGED
-        status[closed] = _OPTIMAL
-        status[bound == -np.inf] = _INFEASIBLE
-        record.status[live] = status
+        running = record.add(live, reading, rules)
         stopped = progress.stops(record.model, done, record.bound, record.lower)
-        if ending:
+        if late or done == rules.max_iter or stopped:
+            if late or done < rules.max_iter:
+                why = Status.OUT_OF_TIME if late else Status.INTERRUPTED
+                record.status[record.status == _RUNNING] = why
             return
-        if stopped:
-            record.status[live[status == _RUNNING]] = Status.INTERRUPTED
-            return
-        if rules.tol:
-            live = live[status == _RUNNING]
+        ran = live
+        if rules.tol and running < len(live):
+            live = live[record.status[live] == _RUNNING]
         if progress.shown:
-            text = f"iteration {done:,}, {len(live):,} open, mean bound {bound.mean():.8g}"
+            mean = record.bound[ran].mean()
+            text = f"iteration {done:,}, {len(live):,} open, mean bound {mean:.8g}"
             progress.update(max(done / rules.max_iter, 1 - len(live) / len(record.bound)), text)
 
 
@@ -159,15 +163,54 @@ def _round_length(done: int) -> int:
     return min(max(32, done // 8), 512)
 
 
-def _converged(before: np.ndarray, after: np.ndarray, count: int, rules: Rules) -> np.ndarray:
-    """Judge a round of `count` iterations by the float64 bounds at its two ends.
+@compiled
+def _enter(
+    live: np.ndarray,
+    bounds: np.ndarray,
+    scores: np.ndarray,
+    residual: np.ndarray,
+    numbers: np.ndarray,
+    status: np.ndarray,
+    iterations: np.ndarray,
+    better: np.ndarray,
+    first: bool,
+    limits: tuple[float, float, float],
+    flags: tuple[bool, bool],
+) -> tuple[int, int]:
+    """Update a `Record`'s arrays, and list the rows of the round whose scores are `better`.
+    Returns how many those are, and how many are still running.
 
-    At T > 0 a step lowers the bound by its temperature times the squared Hellinger distance between
-    the beliefs that it brings together. The fall of an iteration, over `heat`, is therefore the
-    mean squared disagreement of neighbours, and `tol` limits its root.
+    Without a residual, a round is judged by the float64 bounds at its two ends. At T > 0 a step
+    lowers the bound by its temperature times the squared Hellinger distance between the beliefs
+    that it brings together. The fall of an iteration, over `heat`, is therefore the mean squared
+    disagreement of neighbours, and `tol` limits its root.
     """
-    if not rules.tol or not (rules.heat or count >= _PATIENCE):
-        return np.zeros(len(after), bool)
-    after = np.where(np.isfinite(after), after, 0.0)
-    allowed = rules.tol**2 * rules.heat if rules.heat else rules.tol * abs(after)
-    return before - after <= allowed * count + 4e-16 * abs(after)
+    (tol, heat, magnitude), (guaranteed, exact), count = limits, flags, bounds.shape[1]
+    improved = running = 0
+    for row in range(len(live)):
+        model = live[row]
+        if first or scores[row] > numbers[_SCORE, model]:
+            numbers[_SCORE, model], better[improved] = scores[row], row
+            improved += 1
+        before, bound, lower = numbers[_BOUND, model], bounds[row, -1], numbers[_SCORE, model]
+        if exact and heat > 0:
+            lower = max(lower, bound)
+        bound, numbers[_GAP, model], closed = settled(bound, lower, magnitude)
+        numbers[_BOUND, model], numbers[_LOWER, model] = bound, lower
+        iterations[model] += count
+
+        if len(residual):
+            converged = residual[row] < tol
+        else:
+            after = bound if math.isfinite(bound) else 0.0
+            allowed = tol * tol * heat if heat > 0 else tol * abs(after)
+            converged = before - after <= allowed * count + 4e-16 * abs(after)
+            converged &= tol > 0 and (heat > 0 or count >= _PATIENCE)
+        if bound == -math.inf:
+            status[model] = _INFEASIBLE
+        elif closed and guaranteed:
+            status[model] = _OPTIMAL
+        else:
+            status[model] = _CONVERGED if converged else _RUNNING
+            running += not converged
+    return improved, running

@@ -146,9 +146,11 @@ def _temperature(given: Any) -> float:
 def _result(record: Record, runner: Runner, plan: Plan, backend: str) -> Result:
     model, batch, device = record.model, record.model._batch, record.model.device
     variables, states = model.num_variables, model._graph.most_states
+    on_host = model._values.is_cpu
 
-    def shaped(values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values.reshape(batch).copy()).to(device)
+    def shaped(values: np.ndarray, *tail: int) -> Tensor:
+        tensor = torch.from_numpy(values.reshape(batch + tail))
+        return tensor if on_host else tensor.to(device)
 
     def export() -> tuple[Tensor, str]:
         messages = runner.messages()
@@ -159,16 +161,16 @@ def _result(record: Record, runner: Runner, plan: Plan, backend: str) -> Result:
         assignment = torch.zeros(0, dtype=torch.int64, device=device)
         beliefs = assignment.to(model.dtype)
     assignment, history = assignment.view(*batch, variables), record.history()
-    if (infeasible := record.status == int(Status.INFEASIBLE)).any():
+    if np.count_nonzero(infeasible := record.status == int(Status.INFEASIBLE)):
         beliefs[torch.from_numpy(infeasible).to(device)] = 0
     state = State(plan.regions.key, export, assignment)
     return Result(
-        bound=shaped(record.bound),
-        history=history.view(*batch, history.shape[-1]),
+        bound=shaped(record.bound.copy()),
+        history=shaped(history, history.shape[1]),
         assignment=assignment,
-        score=shaped(record.score),
-        lower=shaped(record.lower),
-        gap=shaped(record.gap),
+        score=shaped(record.score.copy()),
+        lower=shaped(record.lower.copy()),
+        gap=shaped(record.gap.copy()),
         optimal=shaped(record.status == int(Status.OPTIMAL)),
         beliefs=beliefs.view(*batch, variables, states),
         status=shaped(record.status),
