@@ -14,7 +14,7 @@ from tcbo_torch._schedule.schedule import Schedule
 
 BACKENDS = "auto", "torch", "numba", "triton"
 # With this many moves, building a schedule and its kernels' records frees tens of megabytes.
-_LARGE = 2**21
+_LARGE = 2**19
 
 _lock = threading.Lock()
 _passed: set[tuple[torch.device, torch.dtype, bool]] = set()

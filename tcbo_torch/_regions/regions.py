@@ -125,6 +125,11 @@ class FactorRegions(Regions):
     def homes(self) -> np.ndarray:
         return np.arange(len(self), dtype=np.int32)
 
+    def coverage(self, counting: np.ndarray) -> np.ndarray:
+        sums = counting[: len(self.graph.states)].astype(float)
+        np.add.at(sums, self.child, counting[self.parent])
+        return sums
+
 
 def term_scopes(graph: Graph) -> np.ndarray:
     """[N + F, arity]: each variable alone, then each factor's scope, padded with -1."""

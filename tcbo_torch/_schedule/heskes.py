@@ -10,5 +10,6 @@ def heskes(request: Request) -> Steps:
     is_child = np.bincount(regions.child, minlength=len(regions)) > 0
     if counting is None:
         counting = np.where(is_child, 0.0, 1.0)
-    step = (np.cumsum(is_child) - 1)[regions.child]
-    return star_steps(regions, counting, np.flatnonzero(is_child), step, np.arange(len(step)))
+    step = (np.cumsum(is_child, dtype=np.int32) - 1)[regions.child]
+    link = np.arange(len(step), dtype=np.int32)
+    return star_steps(regions, counting, np.flatnonzero(is_child), step, link)

@@ -6,7 +6,7 @@ marginals on their centres are kept, as the children's tables.
 
 import numpy as np
 
-from tcbo_torch._schedule.steps import Request, Steps, parents_in_order
+from tcbo_torch._schedule.steps import Request, Steps, parent_turns
 
 
 def mplp(request: Request) -> Steps:
@@ -23,10 +23,8 @@ def mplp(request: Request) -> Steps:
     star[regions.child[children[regions.parent] == 1]] = 1.0
     total = np.bincount(regions.parent, star[regions.child], len(regions))
 
-    centre = parents_in_order(regions)
-    place = np.zeros(len(regions), np.int32)
-    place[centre] = np.arange(len(centre))
-    link = np.arange(len(regions.parent))
+    centre, place = parent_turns(regions)
+    link = np.arange(len(regions.parent), dtype=np.int32)
     share = star[regions.child] / total[regions.parent]
     takes = np.ones(len(link), bool)
     return Steps.of(centre, total[centre], place[regions.parent], link, takes, share, star)

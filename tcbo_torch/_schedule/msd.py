@@ -2,21 +2,22 @@
 
 import numpy as np
 
-from tcbo_torch._regions.indexing import group_by, rows_of
-from tcbo_torch._schedule.steps import Request, Steps, parents_in_order, star_steps
+from tcbo_torch._regions.indexing import group_by
+from tcbo_torch._schedule.steps import Request, Steps, parent_turns, star_steps
 
 
 def msd(request: Request) -> Steps:
     regions = request.regions
     counting = np.ones(len(regions)) if request.counting is None else request.counting
-    starts, by_parent = group_by(regions.parent, len(regions))
-    link = by_parent[rows_of(starts, parents_in_order(regions))[1]]
-    centre = regions.child[link]
+    link = group_by(parent_turns(regions)[1][regions.parent], len(regions))[1]
+    centre, step = regions.child[link], np.arange(len(link), dtype=np.int32)
+    if counting.all():
+        return star_steps(regions, counting, centre, step, link)
 
     # A child whose counting number is 0 keeps nothing to hand to its next parent, so each of its
     # steps includes the parent before.
     visits = group_by(centre, len(regions))[1]
     before, after = visits[:-1], visits[1:]
     paired = (centre[before] == centre[after]) & (counting[centre[after]] == 0)
-    step = np.concatenate([np.arange(len(link)), after[paired]])
+    step = np.append(step, after[paired])
     return star_steps(regions, counting, centre, step, np.append(link, link[before[paired]]))

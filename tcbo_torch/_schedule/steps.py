@@ -93,18 +93,29 @@ def star_steps(
     regions: Regions, counting: np.ndarray, centre: np.ndarray, step: np.ndarray, link: np.ndarray
 ) -> Steps:
     """Steps that each make a child agree with some of its parents, in proportion to `counting`."""
-    of_parent = counting[regions.parent[link]]
-    weight = counting[centre] + np.bincount(step, of_parent, len(centre))
-    # Where every number is 0 the update is a max, for which any split is right.
-    share = 1 / (1 + np.bincount(step, minlength=len(centre)))[step]
-    np.divide(of_parent, weight[step], out=share, where=weight[step] > 0)
-    takes = np.ones(len(link), bool)
     covered = covers(regions, counting)
+    weight, share = _split(counting[centre], counting[regions.parent[link]], step)
+    takes = np.ones(len(link), bool)
     return Steps.of(centre, weight, step, link, takes, share, counting, guaranteed=covered)
 
 
-def parents_in_order(regions: Regions) -> np.ndarray:
-    """The regions that have children; factors come in the order in which the caller gave them."""
+def _split(own: np.ndarray, parents: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each star's total of counting numbers, and each parent's share of it."""
+    weight = own + np.bincount(step, parents, len(own))
+    if weight.all():
+        return weight, parents / weight[step]
+    # Where every number is 0 the update is a max, for which any split is right.
+    share = 1 / (1 + np.bincount(step, minlength=len(own)))[step]
+    return weight, np.divide(parents, weight[step], out=share, where=weight[step] > 0)
+
+
+def parent_turns(regions: Regions) -> tuple[np.ndarray, np.ndarray]:
+    """The regions that have children, and [R], each one's place among them. Factors come in the
+    order in which the caller gave them."""
     if regions.plain:
-        return len(regions.graph.states) + regions.graph.given_order()
-    return np.unique(regions.parent)
+        parents = (len(regions.graph.states) + regions.graph.given_order()).astype(np.int32)
+    else:
+        parents = np.unique(regions.parent)
+    place = np.zeros(len(regions), np.int32)
+    place[parents] = np.arange(len(parents), dtype=np.int32)
+    return parents, place

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 
 import tcbo_torch as tcbo
 from tcbo_torch._storage import archive
@@ -177,3 +177,12 @@ def test_contents_are_checked_before_any_kernel_sees_them(name, value, cause, pa
     stored.write(path)
     with pytest.raises(ValueError, match=cause):
         tcbo.load(path)
+
+
+def test_a_graph_is_stored_and_keyed_by_its_64_bit_indices(path):
+    model = tcbo.spin_glass((3, 4))
+    tcbo.save(model, path)
+    stored = load_file(path)
+    assert stored["model.0.scopes"].dtype == stored["model.0.rank"].dtype == torch.int64
+    assert stored["model.0.rank"].tolist() == list(range(17))
+    assert model._graph.key.startswith("782a5c48a5dff647")
