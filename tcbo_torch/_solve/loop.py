@@ -119,7 +119,7 @@ class Record:
 
 
 def _on_host(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray((values if values.is_cpu else values.cpu()).numpy(), np.float64)
+    return np.ascontiguousarray(values.cpu().numpy(), np.float64)
 
 
 def run_rounds(runner: Runner, record: Record, rules: Rules, progress: Progress) -> None:

@@ -146,11 +146,9 @@ def _temperature(given: Any) -> float:
 def _result(record: Record, runner: Runner, plan: Plan, backend: str) -> Result:
     model, batch, device = record.model, record.model._batch, record.model.device
     variables, states = model.num_variables, model._graph.most_states
-    on_host = model._values.is_cpu
 
     def shaped(values: np.ndarray, *tail: int) -> Tensor:
-        tensor = torch.from_numpy(values.reshape(batch + tail))
-        return tensor if on_host else tensor.to(device)
+        return torch.from_numpy(values.reshape(batch + tail)).to(device)
 
     def export() -> tuple[Tensor, str]:
         messages = runner.messages()

@@ -48,5 +48,5 @@ def check(seed, backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_bounds_hold_at_extreme_scales(backend):
-    for seed in range(250):
+    for seed in *range(250), 20783, 21936:  # the last two have float64 scores near 1e25
         check(seed, backend)

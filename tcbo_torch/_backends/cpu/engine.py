@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tcbo_torch._backends.cpu.lanes import flat, lanes
-from tcbo_torch._backends.cpu.team import in_step
+from tcbo_torch._backends.cpu.team import in_parts, in_step
 from tcbo_torch._jit import compiled
 from tcbo_torch._model.model import Model
 
@@ -38,15 +38,17 @@ class Engine(Protocol):
         width: the models in a tile.
         size: about how many numbers a model's messages and scores take.
         work: about how many nanoseconds an iteration of a tile takes.
-        team: how many threads can share one tile.
         constant: [models], float64, which the bounds leave out.
     """
 
     width: int
     size: int
     work: float
-    team: int
     constant: np.ndarray
+
+    @property
+    def team(self) -> int:
+        """How many threads can share one tile."""
 
     def imported(self, messages: Tensor | None) -> np.ndarray:
         """[models, rows]: the messages, or zero ones, in the engine's layout and working type."""
@@ -98,15 +100,26 @@ def numpy_type(dtype: torch.dtype) -> type:
     return np.float32 if dtype == torch.float32 else np.float64
 
 
-def aligned(shape: tuple[int, ...], dtype: Any, make: Callable[..., Any] = np.empty) -> np.ndarray:
-    """An array that begins on a cache line, so that no row of a tile straddles two."""
+def aligned(
+    shape: tuple[int, ...], dtype: Any, make: Callable[..., Any] = np.empty, least: int = 8192
+) -> np.ndarray:
+    """An array that begins on a cache line, so that no row of a tile straddles two. That takes a
+    few microseconds, which an array of under `least` bytes is spared."""
     size = np.dtype(dtype).itemsize
     for length in shape:
         size *= length
-    if size < 8192:
+    if size < least:
         return make(shape, dtype)
     raw = make(size + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
+
+
+def widened(tiles: np.ndarray, spare: int, team: int) -> np.ndarray:
+    """A float64 copy of `tiles`, each with `spare` more rows, which are left empty."""
+    count, rows, width = tiles.shape
+    wide = aligned((count, rows + spare, width), np.float64)
+    in_parts(team, rows, lambda start, stop: np.copyto(wide[:, start:stop], tiles[:, start:stop]))
+    return wide
 
 
 def padded(models: np.ndarray, width: int) -> np.ndarray:

@@ -59,8 +59,10 @@ _represent(Mask, lambda m, t: ir.VectorType(ir.IntType(1), t.width))
 _represent(Rows, lambda m, t: m.lookup(t.dtype).get_data_type().as_pointer())
 
 
-def _shuffle(builder: Any, value: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), len(picks))(picks))
+def shuffle(builder: Any, value: Any, picks: list[int], second: Any = None) -> Any:
+    """The lanes of `second` are numbered after those of `value`."""
+    mask = ir.VectorType(ir.IntType(32), len(picks))(picks)
+    return builder.shuffle_vector(value, value if second is None else second, mask)
 
 
 def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
@@ -75,7 +77,7 @@ def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
         return (builder.fpext if widen else builder.fptrunc)(value, target)
     number = context.cast(builder, value, given, wanted.dtype)
     first = builder.insert_element(target(ir.Undefined), number, ir.IntType(32)(0))
-    return _shuffle(builder, first, [0] * wanted.width)
+    return shuffle(builder, first, [0] * wanted.width)
 
 
 def _common(*given: Any) -> Vector | None:
@@ -159,22 +161,26 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     return elementwise(lambda builder, *x: call(builder, "fmuladd", *x), a, b, c)
 
 
-@intrinsic
-def copysign(_: Any, size: Any, sign: Any) -> Any:
-    return elementwise(lambda builder, *x: call(builder, "copysign", *x), size, sign)
+def _on_bits(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """`emit(builder, sign_bit, *vectors)` sees the vectors as integers."""
 
-
-@intrinsic
-def opposed(_: Any, value: Any, sign: Any) -> Any:
-    """`-value` where `sign` is positive, and `value` where it is negative."""
-
-    def emit(builder: Any, *values: Any) -> Any:
+    def converted(builder: Any, *values: Any) -> Any:
         kind = values[0].type
         bits = ir.VectorType(ir.IntType(64 if kind.element == ir.DoubleType() else 32), kind.count)
-        x, y, top = (builder.bitcast(v, bits) for v in (*values, kind([-0.0] * kind.count)))
-        return builder.bitcast(builder.xor(x, builder.and_(builder.not_(y), top)), kind)
+        given = (builder.bitcast(value, bits) for value in (kind([-0.0] * kind.count), *values))
+        return builder.bitcast(emit(builder, *given), kind)
 
-    return elementwise(emit, value, sign)
+    return converted
+
+
+@intrinsic
+def signed(_: Any, size: Any, a: Any, b: Any) -> Any:
+    """`size`, negated where a and b differ in sign."""
+
+    def emit(builder: Any, sign: Any, size: Any, a: Any, b: Any) -> Any:
+        return builder.xor(size, builder.and_(builder.xor(a, b), sign))
+
+    return elementwise(_on_bits(emit), size, a, b)
 
 
 @intrinsic
@@ -189,19 +195,24 @@ def like(_: Any, rows: Any, value: Any) -> Any:
     return rows.item(rows, value), lambda c, b, s, x: _as(c, b, x[1], s.args[1], rows.item)
 
 
+def in_eight(builder: Any, combine: Callable[..., Any], value: Any) -> Any:
+    """A vector folded down to eight lanes, if it has more. They must be a multiple of eight."""
+    count = value.type.count
+    parts = [shuffle(builder, value, list(range(n, min(n + 8, count)))) for n in range(0, count, 8)]
+    while len(parts) > 1:
+        parts = [*parts[2:], combine(builder, *parts[:2])]
+    return parts[0]
+
+
 def _folded(combine: Callable[..., Any]) -> Callable[..., Any]:
     def emit(builder: Any, value: Any) -> Any:
-        width = count = value.type.count
-        while count > 8:
-            halves = (
-                _shuffle(builder, value, list(range(n, n + count // 2))) for n in (0, count // 2)
-            )
-            value, count = combine(builder, *halves), count // 2
+        width, value = value.type.count, in_eight(builder, combine, value)
+        count = value.type.count
         for half in 4, 2, 1:
             if half < count:
-                turned = _shuffle(builder, value, [lane ^ half for lane in range(count)])
+                turned = shuffle(builder, value, [lane ^ half for lane in range(count)])
                 value = combine(builder, value, turned)
-        return _shuffle(builder, value, [lane % count for lane in range(width)])
+        return shuffle(builder, value, [lane % count for lane in range(width)])
 
     return emit
 
@@ -222,6 +233,27 @@ def smallest(_: Any, vector: Any) -> Any:
 def total(_: Any, vector: Any) -> Any:
     """In every lane, the sum of the lanes."""
     return elementwise(_folded(ir.IRBuilder.fadd), vector)
+
+
+@intrinsic
+def opaque(_: Any, rows: Any) -> Any:
+    """The same rows, through an empty piece of assembly. LLVM then keeps the address in one
+    register, and loads numbers that were just stored instead of shuffling each out of a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(values[0].type, [values[0].type])
+        same = builder.asm(kind, "", "=r,0", values, False)
+        same.attributes.add("readnone")
+        return same
+
+    return rows(rows), emit
+
+
+@intrinsic
+def numbered(_: Any, rows: Any) -> Any:
+    """0, 1, 2 and so on, as an item of `rows`."""
+    numbers = [float(lane) for lane in range(rows.width)]
+    return rows.item(rows), lambda c, b, s, x: c.get_value_type(rows.item)(numbers)
 
 
 @intrinsic
@@ -270,13 +302,14 @@ def local(_: Any, rows: Any, count: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, rows: Any) -> Any:
-    """Ask for the cache line at `rows`. Any address is safe."""
+    """Ask for the cache lines of `rows[0]`. Any address is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word, address = ir.IntType(32), builder.bitcast(values[0], cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(3), word(1)])
+        for line in range(0, (rows.width or 1) * rows.dtype.bitwidth // 8, 64):
+            builder.call(function, [builder.gep(address, [word(line)]), word(0), word(3), word(1)])
         return context.get_dummy_value()
 
     return types.void(rows), emit
@@ -284,7 +317,8 @@ def prefetch(_: Any, rows: Any) -> Any:
 
 @intrinsic
 def rolled(_: Any) -> Any:
-    """Stop LLVM unrolling the calling kernel's loops, which is slower when they are short."""
+    """Stop LLVM unrolling the calling function's loops, which is slower when they are short. An
+    `inlined` function is optimised before it is inlined, so it needs a call of its own."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.function.attributes.add("optsize")

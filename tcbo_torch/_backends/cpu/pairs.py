@@ -3,6 +3,12 @@
 Nodes are stored in the order in which the levels reach them, and links by their rank at their
 node, then by node. On a regular graph the steps of a level then use consecutive rows, and merge
 into a bundle: one record, which reads memory in order and can run a vector at a time.
+
+A schedule of two scans has a cheaper form. A link's message is dead from the moment its partner
+has taken until its own node takes again, so an edge needs one row: that of its earlier end. A step
+sums its belief from those rows, and takes at once on behalf of each node that it gives to. What the
+edge then holds counts in the bound, and the node counts only what it has not given away. The last
+iteration of a call is `whole`: it also stores the messages at the later ends.
 """
 
 from functools import cached_property
@@ -12,7 +18,7 @@ import numpy as np
 
 from tcbo_torch._backends.cpu.engine import kept
 from tcbo_torch._backends.cpu.softmax import heats
-from tcbo_torch._jit import compiled
+from tcbo_torch._jit import compiled, inlined
 from tcbo_torch._regions.indexing import group_by, inverse, starts_of
 from tcbo_torch._schedule.coded import Coded
 from tcbo_torch._schedule.decoding import plan_decoding
@@ -24,12 +30,17 @@ CENTRE, FIRST, GIVES, TAKES_STOP, STOP, TALLIED, COUNT, BEGIN, STEP = range(9)
 # A move's record: rows of its own link, of the edge's other link, of the coupling and of the node.
 OWN, PARTNER, COUPLING, NODE, MOVE = range(5)
 # A move's numbers.
-SHARE, LAST, WEIGHT = range(3)
+SHARE, LAST = range(2)
 # A step's rates: 1 / t, the part of its smax that counts in the bound, 1 / (t ln 2) and t ln 2.
 # A move has SHARE and LAST in place of the first two.
 INVERSE, COUNTED, RATE, UNIT = range(4)
+# In TALLIED, for a step that only sums its node's running total anew. One comes before each node's
+# first step of an iteration, so that rounding cannot pile up, and the messages are the whole state.
+SUMS = -1
 # A graph is regular if its edges' ends differ by at most this many distinct numbers.
 _MOST_STRIDES = 32
+# Waves with more than this many times the schedule's levels have lost its independent steps.
+_MOST_DELAY = 16
 
 
 class Program(NamedTuple):
@@ -43,13 +54,12 @@ class Program(NamedTuple):
     last: np.ndarray
     edge_weight: Coded
 
-    @property
-    def step_weights(self) -> np.ndarray:
-        return self.weight.numbers()
-
-    @property
-    def move_numbers(self) -> np.ndarray:
-        return np.column_stack([self.share.numbers(), self.last, self.edge_weight.numbers()])
+    def left_over(self) -> np.ndarray:
+        """The part of each step's smax that is the node's own or stays in an edge to the end."""
+        steps, share = self.steps[:-1], self.share.numbers()
+        owner = np.repeat(np.arange(len(steps)), steps[:, STOP] - steps[:, FIRST])
+        own = steps[:, TALLIED] * (1 - np.bincount(owner, share, len(steps)))
+        return own + np.bincount(owner, share * self.last, len(steps))
 
     def arrays(self, temperature: float, dtype: type, counted: Any) -> tuple[np.ndarray, ...]:
         """The steps, the moves, and their rates."""
@@ -74,6 +84,7 @@ class Layout:
         nodes, edges, links: what lies in each row.
         node_rows, link_rows: the row of each.
         running: whether some step leaves out a link of its node, so that totals are worth keeping.
+        decodes_in_order: whether decoding reaches the ends of every edge in the schedule's `order`.
         programs: of an iteration, and of decoding.
     """
 
@@ -86,8 +97,9 @@ class Layout:
         if at_edges := bool(node.max() >= count):
             node = np.append(np.arange(count, dtype=np.int32), self._child[::2])[node]
         self.running = at_edges or bool((np.diff(schedule.move_starts) != degrees[node]).any())
-        if self.running and self._regular():
-            level, reached = self._waves(node, depth), depth
+        level = self._waves(node, depth) if self.running and self._regular() else None
+        if level is not None and level.max() < _MOST_DELAY * len(schedule.level_starts):
+            reached = depth
         else:
             level = _rows(schedule.level_starts)
             reached = np.full(count, level[-1] + 1, np.int32)
@@ -98,11 +110,18 @@ class Layout:
         starts, by_node = group_by(self.node_rows[self._child], count)
         starts = starts.astype(np.int32)
         self.links = _by_rank(starts, by_node)
-        steps = _in_order(level, self.node_rows[node], count)
-        del level, reached, degrees
+        self.decodes_in_order = schedule.order is not None and np.array_equal(
+            self._rises(depth), self._rises(inverse(schedule.order))
+        )
+        rows = self.node_rows[node]
+        if self.running:
+            level = np.append(2 * level + 1, 2 * self._first_levels(level, node, reached))
+            rows = np.append(rows, np.arange(count, dtype=np.int32))
+        steps = _in_order(level, rows, count)
+        del level, rows, reached, degrees
         places = inverse(self.links), count + inverse(self.edges), self.node_rows, self._child
         self.programs = (
-            self._iteration(steps, places),
+            self._iteration(steps, starts, by_node, places),
             self._decoding(depth, starts, by_node, places),
         )
 
@@ -114,10 +133,15 @@ class Layout:
     def link_rows(self) -> np.ndarray:
         return inverse(self.links)
 
-    @cached_property
-    def owners(self) -> np.ndarray:
-        """The row of each link row's node."""
-        return self.node_rows[self._child[self.links]]
+    def uses(self, temperature: float, dtype: type) -> list[tuple[Program, float, type]]:
+        """The program, the temperature and the type: to iterate, to read, and to decode."""
+        iteration, decoding = self.programs
+        exact = (iteration, temperature, np.float64), (decoding, 0.0, np.float64)
+        return [(iteration, temperature, dtype), *exact]
+
+    def _rises(self, values: np.ndarray) -> np.ndarray:
+        """[E]: whether an edge's second node has the larger of its nodes' values."""
+        return values[self._child[::2]] < values[self._child[1::2]]
 
     def _regular(self) -> bool:
         strides = np.bincount(self._child[1::2] - self._child[::2])
@@ -138,10 +162,34 @@ class Layout:
         np.maximum.at(lengths, wave, within + 1)
         return (starts_of(lengths)[wave] + within).astype(np.int32)
 
-    def _iteration(self, turns: tuple[np.ndarray, ...], places: tuple[np.ndarray, ...]) -> Program:
-        s = self._schedule
-        steps, moves = (s.centre, s.tallied, s.move_starts), (s.link, s.role)
-        return self._write(turns, steps, moves, s.coded_weight, s.coded_share, places)
+    def _first_levels(self, level: np.ndarray, node: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """For each node's row, the first level that touches any node `reached` together with it."""
+        centre, first = self._schedule.centre, np.full(reached.max() + 1, level.max(), np.int32)
+        np.minimum.at(first, reached[node], level)
+        at_edge = centre >= len(reached)
+        far_end = self._child[1::2][centre[at_edge] - len(reached)]
+        np.minimum.at(first, reached[far_end], level[at_edge])
+        return first[reached[self.nodes]]
+
+    def _iteration(
+        self,
+        turns: tuple[np.ndarray, ...],
+        starts: np.ndarray,
+        link: np.ndarray,
+        places: tuple[np.ndarray, ...],
+    ) -> Program:
+        """`starts` and `link` are ragged: the links of each node's row."""
+        s, count = self._schedule, len(self.nodes)
+        steps: tuple[np.ndarray, ...] = s.centre, s.tallied.view(np.int8), s.move_starts
+        moves: tuple[np.ndarray, ...] = s.link, s.role
+        weight, share = s.coded_weight, s.coded_share
+        if self.running:
+            sums = self.nodes, np.full(count, SUMS, np.int8), len(s.link) + starts[1:]
+            steps = tuple(map(np.append, steps, sums))
+            moves = np.append(s.link, link), np.append(s.role, np.zeros(len(link), np.uint8))
+            weight = weight.followed_by(Coded.full(count, 0.0))
+            share = share.followed_by(Coded.full(len(link), 0.0))
+        return self._write(turns, steps, moves, weight, share, places)
 
     def _decoding(
         self,
@@ -151,10 +199,10 @@ class Layout:
         places: tuple[np.ndarray, ...],
     ) -> Program:
         """A step a node, taking on all its links. LAST marks those to nodes already fixed."""
-        count, rises = len(depth), depth[self._child[::2]] < depth[self._child[1::2]]
+        count, rises = len(depth), self._rises(depth)
         role = np.stack([~rises, rises], 1).ravel()[link] * np.uint8(FINAL) | np.uint8(TAKING)
         level_starts, order = group_by(depth[self.nodes], int(depth.max()) + 1)
-        steps = self.nodes, np.ones(count, bool), starts
+        steps = self.nodes, np.ones(count, np.int8), starts
         weight, share = Coded.full(count, 1.0), Coded.full(len(link), 0.0)
         return self._write((level_starts, order), steps, (link, role), weight, share, places)
 
@@ -203,10 +251,17 @@ def _by_rank(starts: np.ndarray, items: np.ndarray) -> np.ndarray:
 
 
 def _in_order(level: np.ndarray, rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ragged: the steps of each level, by row."""
+    """Ragged: the steps of each level that has any, by row."""
     by_row = group_by(rows, count)[1]
     starts, items = group_by(level[by_row], int(level.max()) + 1)
-    return starts, by_row[items]
+    return np.unique(starts), by_row[items]
+
+
+@inlined
+def whole_if(scans: Any, last: bool) -> Any:
+    if scans is None:
+        return None
+    return last
 
 
 def layout_of(schedule: Schedule) -> Layout | None:
@@ -228,6 +283,19 @@ def on_pairs(schedule: Schedule) -> bool:
     whole = sum(schedule.coded_share[move].numbers() for move in pair) == 1
     takes = schedule.role[first] & schedule.role[first + 1] & TAKING > 0
     return bool((whole & takes & schedule.tallied[edges]).all())
+
+
+def edge_weights(schedule: Schedule) -> np.ndarray | None:
+    """[E]: the weight at which each edge's marginals are taken; None if some edge has two."""
+    count = len(schedule.regions.graph.states)
+    weights, at_edge = schedule.coded_region_weight[count:].numbers(), schedule.centre >= count
+    if not at_edge.any():
+        return weights
+    taken = schedule.link[(schedule.role & TAKING > 0) & ~at_edge[schedule.move_steps()]] >> 1
+    edges = np.append(taken, schedule.centre[at_edge] - count)
+    used = np.append(weights[taken], schedule.coded_weight[at_edge].numbers())
+    weights[edges] = used
+    return weights if np.array_equal(weights[edges], used) else None
 
 
 @compiled

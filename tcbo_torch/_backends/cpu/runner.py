@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tcbo_torch._backends.cpu.engine import Engine, Outputs, by_model, numpy_type, tiled, untile
+from tcbo_torch._backends.cpu.few.engine import few_engine
 from tcbo_torch._backends.cpu.rows.engine import row_engine
 from tcbo_torch._backends.cpu.spins.engine import spin_engine
 from tcbo_torch._backends.cpu.tables.engine import TableEngine
@@ -25,7 +26,7 @@ _LONGEST_CALL, _LEAST_SHARED = 1e8, 5e5
 
 def engine_for(model: Model, schedule: Schedule, temperature: float) -> Engine:
     job = model, schedule, temperature
-    return spin_engine(*job) or row_engine(*job) or TableEngine(*job)
+    return spin_engine(*job) or row_engine(*job) or few_engine(*job) or TableEngine(*job)
 
 
 class CpuRunner:
@@ -66,7 +67,7 @@ class CpuRunner:
         tiles = -(-len(models) // engine.width)
         threads = torch.get_num_threads()
         threads = max(1, min(threads, int(engine.work * tiles * iterations / _LEAST_SHARED)))
-        team = min(threads, engine.team) if tiles < min(threads, engine.team) else 1
+        team = min(threads, engine.team) if tiles < threads and tiles < engine.team else 1
         threads = 1 if team > 1 else min(threads, tiles)
         in_chunk = min(_CHUNK // (engine.size * engine.width), tiles // threads)
         length = max(1, min(in_chunk, int(_LONGEST_CALL / engine.work))) * engine.width

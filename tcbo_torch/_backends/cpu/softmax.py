@@ -65,9 +65,9 @@ class _Emitter:
         return builder.fmul(z, self.fitted(series, (0, reach**2), degree, builder.fmul(z, z)))
 
 
-def _exp2(builder: Any, x: Any) -> Any:
+def _exp2(builder: Any, x: Any, least: float | None = None) -> Any:
     e = _Emitter(builder, x.type)
-    x = larger(builder, x, e.real(-e.bias))
+    x = larger(builder, x, e.real(least or -e.bias))
     # Adding this rounds x, and leaves it in the low bits with the exponent's bias.
     magic = e.real(1.5 * 2**e.digits + e.bias)
     shifted = builder.fadd(x, magic)
@@ -103,6 +103,12 @@ def _log2_ratio(builder: Any, a: Any, b: Any) -> Any:
 def exp2(_: Any, x: Any) -> Any:
     """2 ** x for x up to 127. It is exactly 1 at 0, and exactly 0 far below, at -inf and at NaN."""
     return elementwise(_exp2, x)
+
+
+@intrinsic
+def faint_exp2(_: Any, x: Any) -> Any:
+    """`exp2`, raised to at least 2 ** FAINTEST, at NaN too."""
+    return elementwise(lambda builder, x: _exp2(builder, x, FAINTEST), x)
 
 
 @intrinsic

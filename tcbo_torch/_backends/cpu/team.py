@@ -1,8 +1,10 @@
 """Threads: on separate pieces of work, or in step with each other inside one kernel."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -15,27 +17,50 @@ from tcbo_torch._jit import inlined
 # A board has a cache line for the flag that abandons the work, then one for each thread.
 _LINE = 16
 _YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+# The inboxes of threads that have nothing to do. A new thread tends to start on its maker's core
+# and stay there for milliseconds, where one that is woken goes to a free core.
+_idle: list[SimpleQueue[Any]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+def _serve(inbox: SimpleQueue[Any]) -> None:
+    while True:
+        work, number, outcomes = inbox.get()
+        outcome = work(number)
+        del work  # an idle thread must not keep a job's arrays alive
+        _idle.append(inbox)
+        outcomes.put(outcome)
+        del outcome, outcomes
+
+
+def _free_thread() -> SimpleQueue[Any]:
+    try:
+        return _idle.pop()
+    except IndexError:
+        inbox: SimpleQueue[Any] = SimpleQueue()
+        threading.Thread(target=_serve, args=(inbox,), name="tcbo_torch", daemon=True).start()
+        return inbox
 
 
 def together(count: int, work: Callable[[int], None], abandon: Callable[[], None]) -> None:
-    """Run `work(0)` here and the other numbers on new threads. After any error or Ctrl-C,
+    """Run `work(0)` here and the other numbers on threads of their own. After any error or Ctrl-C,
     `abandon` must make them all return soon."""
-    errors: list[BaseException] = []
+    outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
 
-    def guarded(number: int) -> None:
+    def guarded(number: int) -> BaseException | None:
         try:
             work(number)
         except BaseException as error:
-            errors.append(error)
             abandon()
+            return error
+        return None
 
-    threads = [threading.Thread(target=guarded, args=(n,), daemon=True) for n in range(1, count)]
     try:
-        for thread in threads:
-            thread.start()
+        for number in range(1, count):
+            _free_thread().put((guarded, number, outcomes))
         work(0)
-        for thread in threads:
-            thread.join()
+        errors = [error for _ in range(1, count) if (error := outcomes.get())]
     except BaseException:
         abandon()
         raise
@@ -46,10 +71,17 @@ def together(count: int, work: Callable[[int], None], abandon: Callable[[], None
 def in_step(count: int, work: Callable[[int, np.ndarray], None]) -> None:
     """Run `work(member, board)` on `count` threads, whose kernels `meet` at the board."""
     board = np.zeros((count + 1, _LINE), np.int64)
+    together(count, lambda member: work(member, board), lambda: board[0].fill(1))
+
+
+def in_parts(count: int, length: int, work: Callable[[int, int], None]) -> None:
+    """Run `work(start, stop)` on `count` threads, over equal parts of `range(length)`."""
     if count == 1:
-        work(0, board)
+        work(0, length)
     else:
-        together(count, lambda member: work(member, board), lambda: board[0].fill(1))
+        together(
+            count, lambda n: work(length * n // count, length * (n + 1) // count), lambda: None
+        )
 
 
 def divide(level_starts: np.ndarray, costs: np.ndarray, members: int) -> np.ndarray:
@@ -90,23 +122,31 @@ def _give_way(_: Any) -> Any:
 
 
 @inlined
-def meet(board: Any, member: int, members: int) -> None:
-    """Wait until every member has come here as often as this one. `board` is `flat`."""
-    turn = board[(member + 1) * _LINE] + 1
-    _post(board, (member + 1) * _LINE, turn)
-    for other in range(members):
-        spins = 0
-        while _peek(board, (other + 1) * _LINE) < turn and not _peek(board, 0):
-            spins += 1
-            if spins > 2000:
-                _give_way()
+def _wait(board: Any, cell: int, least: int) -> None:
+    spins = 0
+    while _peek(board, cell) < least and not _peek(board, 0):
+        spins += 1
+        if spins > 2000:
+            _give_way()
 
 
 @inlined
-def my_part(start: int, stop: int, board: Any, member: int, members: int) -> tuple[Any, Any]:
-    """`meet`, and return this member's part of the range."""
-    low, size = np.int64(start), np.int64(stop - start)
-    if members == 1:
-        return low, low + size
-    meet(board, member, members)
-    return low + size * member // members, low + size * (member + 1) // members
+def meet(board: Any, member: int, members: int) -> None:
+    """Wait until every member has come here as often as this one. `board` is `flat`."""
+    if members > 1:
+        turn = board[(member + 1) * _LINE] + 1
+        _post(board, (member + 1) * _LINE, turn)
+        for other in range(members):
+            _wait(board, (other + 1) * _LINE, turn)
+
+
+@inlined
+def begin_task(board: Any, member: int, members: int, done: int, needs: Any) -> None:
+    """Post that this member has `done` so many tasks since it last met the others, and wait until
+    each of them has done as many as `needs` says."""
+    if members > 1:
+        since = board[(member + 1) * _LINE] << 32
+        _post(board, (member + 1) * _LINE + 1, since + done)
+        for other in range(members):
+            if needs[other]:
+                _wait(board, (other + 1) * _LINE + 1, since + needs[other])

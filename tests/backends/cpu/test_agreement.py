@@ -115,6 +115,7 @@ def test_structured_terms_equal_their_dense_form(states, method, temperature):
 def large_models():
     rng, edges = np.random.default_rng(0), tcbo.spin_glass((6, 7)).edges
     yield tcbo.spin_glass((40, 50), dtype=torch.float64)
+    yield tcbo.spin_glass((90, 200), dtype=torch.float64)
     yield tcbo.spin_glass((5, 5), batch=70, dtype=torch.float64)
     yield tcbo.pairwise(edges, rng.normal(size=(42, 9)), tcbo.TruncatedLinear(0.5, 3))
     triples = [rng.permutation(30)[:3] for _ in range(25)]
@@ -145,7 +146,7 @@ def test_threads_and_short_calls_change_nothing(method, threads, monkeypatch):
 
 def grid_model(kind, scale, zeros):
     rng, edges = np.random.default_rng(0), tcbo.spin_glass((5, 6)).edges
-    batch, states = ((17,), 3) if kind == "few" else ((2,), 11)
+    batch, states = ((17,), 3) if kind == "few" else ((2,), 16 if kind == "across" else 11)
 
     def draw(*shape, zeros=zeros):
         return torch.tensor(scale * random_scores(rng, shape, zeros=zeros), dtype=torch.float32)
@@ -160,13 +161,41 @@ def grid_model(kind, scale, zeros):
 
 
 @pytest.mark.parametrize("temperature", [0.0, 1.0])
-@pytest.mark.parametrize("kind", ["few", "dense", "shared", "band"])
+@pytest.mark.parametrize("kind", ["few", "dense", "across", "shared", "band"])
 def test_kernels_for_a_fixed_number_of_states(kind, temperature, monkeypatch):
     """At the larger scale products of powers underflow, and the kernels must notice."""
     monkeypatch.setattr(engine, "_LEAST_SPECIALISED", 0)
     for scale, zeros in (1, 0), (1, 0.1), (12, 0):
         for method in METHODS:
             assert_agree(grid_model(kind, scale, zeros), method, temperature, ties=True, max_iter=5)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+@pytest.mark.parametrize(("batch", "states"), [(17, 3), (2, 11)])
+def test_a_fixed_number_of_states_on_irregular_graphs(batch, states, temperature, monkeypatch):
+    """With nodes of every degree from none up, and states that only propagation rules out."""
+    monkeypatch.setattr(engine, "_LEAST_SPECIALISED", 0)
+    rng = np.random.default_rng(states)
+    for count, zeros in (20, 0.5), (45, 0.15), (100, 0.1):
+        edges = rng.permutation(np.argwhere(np.triu(np.ones((15, 15)), 1)))[:count]
+        shapes = (batch, 16, states), (batch, count, states, states)
+        scores = (torch.tensor(random_scores(rng, s, zeros=zeros)).float() for s in shapes)
+        model = tcbo.pairwise(edges, *scores)
+        for method in METHODS:
+            assert_agree(model, method, temperature, ties=True, max_iter=11)
+        assert_agree(model, "trws", temperature, ties=True, order=rng.permutation(16))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_rounds_do_not_change_a_digit(method, monkeypatch):
+    monkeypatch.setattr(engine, "_LEAST_SPECIALISED", 0)
+    glasses = tcbo.spin_glass((21, 23)), tcbo.spin_glass((5, 5), batch=19)
+    for model in *glasses, *(grid_model(kind, 1, 0.1) for kind in ("few", "dense", "band")):
+        options = {"max_iter": 30, "tol": 0, "backend": "numba"}
+        whole = tcbo.solve(model, method, **options)
+        watched = tcbo.solve(model, method, time_limit=1e6, **options)
+        assert torch.equal(whole.bound, watched.bound)
+        assert torch.equal(whole.beliefs, watched.beliefs)
 
 
 @pytest.mark.parametrize("temperature", [0.0, 1.0])

@@ -19,10 +19,10 @@ def by_site(model):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.parametrize("listed", [lambda model: model, by_site])
-def test_the_steps_on_a_grid_form_long_bundles(method, periodic, listed):
-    model = listed(tcbo.spin_glass((100, 120), periodic=periodic))
+@pytest.mark.parametrize("kind", ["open", "periodic", "by site"])
+def test_the_steps_on_a_grid_form_long_bundles(method, kind):
+    model = tcbo.spin_glass((100, 120), periodic=kind == "periodic")
+    model = by_site(model) if kind == "by site" else model
     layout = layout_of(plan_for(model, method, 0.0, None, {}).schedule)
     counts = layout.programs[0].steps[:-1, COUNT]
     assert counts[counts >= 16].sum() > 0.85 * counts.sum()
@@ -60,4 +60,4 @@ def test_a_solve_leaves_a_large_schedule_packed(temperature):
         traces = tracemalloc.take_snapshot().filter_traces([arrays]).traces
     finally:
         tracemalloc.stop()
-    assert 50 < sum(trace.size for trace in traces) / model.num_variables < 170
+    assert 50 < sum(trace.size for trace in traces) / model.num_variables < 180

@@ -15,11 +15,12 @@ from tcbo_torch._backends.cpu.lanes import (
     like,
     maximum,
     minimum,
+    rolled,
     smallest,
     total,
 )
 from tcbo_torch._backends.cpu.pairs import RATE, UNIT
-from tcbo_torch._backends.cpu.softmax import FAINTEST, LEAST_MASS, exp2, log2
+from tcbo_torch._backends.cpu.softmax import LEAST_MASS, exp2, faint_exp2, log2
 from tcbo_torch._jit import inlined
 
 # A structured term whose penalty stops growing within this distance is searched as a band.
@@ -29,6 +30,7 @@ WIDEST_BAND = 12
 @inlined
 def soft_max(values: Any, states: int, rates: Any, width: Any, hot: Any) -> Any:
     """In every lane."""
+    rolled()
     top = maximum(values[0], -math.inf)
     at = len(width)
     while at < states:
@@ -63,6 +65,7 @@ def _scan(
     hot: Any,
 ) -> None:
     """For the table `weight * table[a * stride + b]`."""
+    rolled()
     states, others = sizes
     numbers, at = flat(partner), 0
     while at < states:
@@ -88,6 +91,7 @@ def _scan(
 
 @inlined
 def _least(partner: Any, states: int, width: Any) -> Any:
+    rolled()
     least, at = minimum(partner[0], math.inf), len(width)
     while at < states:
         least = minimum(partner[at], least)
@@ -103,10 +107,11 @@ def _product(
 
     The table's powers, less its top, lie `gaps[0]` after it, and that top `gaps[1]` after it.
     """
+    rolled()
     states, others = sizes
     least, at = _least(partner, others, width), 0
     while at < others:
-        spare[at] = exp2(maximum((least - partner[at]) * rates[RATE], FAINTEST))
+        spare[at] = faint_exp2((least - partner[at]) * rates[RATE])
         at += len(width)
     top, weights, at = flat(table)[gaps[1]] - least, flat(spare), 0
     while at < states:
@@ -139,9 +144,10 @@ def take(
     """`sizes` are the states of this end and of the other. `hot` holds `_product`'s gaps, or zeros.
 
     With a structured `term`, `table` holds the weight. The term is `(line, inside, reach, power,
-    room, band)`: `line[d]` is the unit table at b - a = d, which falls up to `reach` and is flat
+    room, _)`: `line[d]` is the unit table at b - a = d, which falls up to `reach` and is flat
     from there on; a wide one is `-abs(d) ** power`. `inside[a]` is 0 for a state, NaN beside them.
     """
+    rolled()
     if term is None:
         if hot is not None:
             powers, top = hot
@@ -149,27 +155,24 @@ def take(
                 return
         _scan(table, sizes[0], 1.0, partner, sizes, own, rates, width, hot)
         return
-    line, inside, reach, power, room, band = term
+    line, _, _, _, _, _ = term
     if hot is not None:
         _scan(line, -1, flat(table)[0], partner, sizes, own, rates, width, hot)
     else:
-        shape = line, inside, reach, power, room
-        _structured(flat(table)[0], partner, sizes[0], own, rates, width, shape, band)
+        _structured(flat(table)[0], partner, sizes[0], own, rates, width, term)
 
 
 @inlined
 def _structured(
-    weight: Any, partner: Any, states: int, own: Any, rates: Any, width: Any, term: Any, band: Any
+    weight: Any, partner: Any, states: int, own: Any, rates: Any, width: Any, term: Any
 ) -> None:
-    """In O(K), for a weight that is not negative. `band` is None, or a tuple as long as the reach
-    that promises such weights."""
-    line, inside, reach, power, room = term
-    if band is not None:
-        reach = len(band)
-    elif weight < 0:
+    """In O(K), for a weight that is not negative."""
+    rolled()
+    line, inside, reach, power, room, _ = term
+    if weight < 0:
         _scan(line, -1, weight, partner, (states, states), own, rates, width, None)
         return
-    elif reach > WIDEST_BAND and weight > 0:
+    if reach > WIDEST_BAND and weight > 0:
         if power == 1:
             _cones(flat(partner), states, weight, flat(room))
         else:

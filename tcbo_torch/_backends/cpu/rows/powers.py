@@ -16,7 +16,7 @@ from tcbo_torch._backends.cpu.lanes import (
     total,
     windows,
 )
-from tcbo_torch._backends.cpu.rows.kernels import START, STATES
+from tcbo_torch._backends.cpu.rows.places import START, STATES
 from tcbo_torch._backends.cpu.softmax import FAINTEST, LN2, exp2
 from tcbo_torch._jit import compiled
 
@@ -53,18 +53,25 @@ def write_beliefs(
     variables: np.ndarray,
     beliefs: np.ndarray,
     width: Any,
+    low: int,
+    high: int,
 ) -> None:
-    """The softmax of each node's logs, which begin at `start` and are used up."""
+    """For the nodes in `range(low, high)`, the softmax of their logs, which begin at `start` and
+    are used up."""
     rolled()
     most = beliefs.shape[2]
     for model in range(len(beliefs)):
-        for node in range(len(nodes)):
+        for node in range(low, high):
             logs = windows(all_logs, width) + (
                 model * all_logs.shape[1] + start + nodes[node, START]
             )
-            states, mass, at = nodes[node, STATES], like(logs, 0.0), 0
+            states, top, at = nodes[node, STATES], like(logs, -math.inf), 0
+            while at < states:  # an edge's step leaves one end's top at 0 only up to rounding
+                top = maximum(logs[at], top)
+                at += len(width)
+            top, mass, at = largest(top), like(logs, 0.0), 0
             while at < states:
-                logs[at] = exp2(logs[at] * (1 / LN2))
+                logs[at] = exp2((logs[at] - top) * (1 / LN2))
                 mass += logs[at]
                 at += len(width)
             scale = 1 / first(maximum(total(mass), 1e-300))

@@ -1,5 +1,6 @@
 """Feed the spin kernels."""
 
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,27 +15,24 @@ from tcbo_torch._backends.cpu.engine import (
     numpy_type,
     summed,
     tiled,
+    widened,
 )
 from tcbo_torch._backends.cpu.lanes import lanes
-from tcbo_torch._backends.cpu.pairs import (
-    FIRST,
-    LAST,
-    SHARE,
-    STOP,
-    TALLIED,
-    Layout,
-    Program,
-    layout_of,
-)
+from tcbo_torch._backends.cpu.pairs import Layout, edge_weights, layout_of
+from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._backends.cpu.spins import kernels
+from tcbo_torch._backends.cpu.spins.answers import write_answers
+from tcbo_torch._backends.cpu.spins.marginals import write_decays
+from tcbo_torch._backends.cpu.tasks import tasks_for, team_for
+from tcbo_torch._backends.cpu.team import in_parts
 from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._backends.spin_form import spin_form, to_messages, to_numbers
 from tcbo_torch._model.model import Model
 from tcbo_torch._schedule.schedule import Schedule
 
-# A sum is a long chain of dependent operations, and a wider vector overlaps more of them.
-_WIDTH, _HOT_WIDTH = 16, 32
-_NO_OWNERS = np.zeros(0, np.int32)
+# A wider vector overlaps more of a sum's long chains of operations. For a max it spreads the cost
+# of reading the records, which pays while a tile of that many rows fits in the second cache.
+_WIDTH, _WIDE, _LARGEST_WIDE = 16, 32, 2500
 
 
 class _Scores(NamedTuple):
@@ -66,35 +64,39 @@ class SpinEngine:
         self, model: Model, schedule: Schedule, temperature: float, layout: Layout, scores: _Scores
     ) -> None:
         self._layout, self._scores, self.constant = layout, scores, scores.constant
+        self._schedule, self._temperature = schedule, temperature
+        self._scans = True if schedule.two_scans else None
         self._dtype = numpy_type(working_dtype(model))
         self._hot = True if temperature else None
         self._totals = len(layout.links) if layout.running else None
-        self._owners = layout.owners if layout.running else _NO_OWNERS
         self._rows = len(layout.links) + layout.running * len(layout.nodes)
         self.size = self._rows + scores.rows.shape[1]
 
         # A tile costs about two scalar steps. A large regular model does better alone: it fills
         # the lanes with its own steps, and stays in cache.
-        self._programs = layout.programs
-        per_record = len(schedule.centre) / len(self._programs[0].steps)
+        per_record = len(schedule.centre) / len(layout.programs[0].steps)
         alone = model._count < 3 or per_record > 24 or (model._count < 6 and per_record > 8)
-        wide = temperature and self._dtype == np.float32 and (model._count >= 64 or per_record > 99)
-        self._lanes = lanes(_HOT_WIDTH if wide else _WIDTH)
+        if temperature:
+            wide = model._count >= 64 or per_record > 99
+        else:
+            wide = model._count >= 64 and not alone and self.size <= _LARGEST_WIDE
+        self._lanes = lanes(_WIDE if wide and self._dtype == np.float32 else _WIDTH)
         self.width = 1 if alone else len(self._lanes)
         filled = min(per_record, _WIDTH) if alone else _WIDTH / self.width
         self.work = len(schedule.link) * (15 if temperature else 3) / filled
-        # Threads meet at every level, which pays only if it has microseconds of work.
-        self.team = max(1, int(self.work / len(schedule.level_starts) / 2000)) if alone else 1
         self._arrays = kept(
             schedule.derived,
             "spin rates",
             (temperature, self._dtype),
             lambda: [
-                _with_rates(self._programs[0], temperature, self._dtype),
-                _with_rates(self._programs[0], temperature, np.float64),
-                _with_rates(self._programs[1], 0.0, np.float64),
+                program.arrays(heat, dtype, program.left_over())
+                for program, heat, dtype in layout.uses(temperature, self._dtype)
             ],
         )
+
+    @cached_property
+    def team(self) -> int:
+        return team_for(self._schedule, self._layout, self.work) if self.width == 1 else 1
 
     def imported(self, messages: Tensor | None) -> np.ndarray:
         offsets, links = self._scores.offsets, self._layout.links
@@ -110,27 +112,45 @@ class SpinEngine:
         return to_messages(numbers, self._scores.offsets)
 
     def scores(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In the working type, and as stored."""
+        """In the working type, with the couplings' decays if they are of use; and as stored."""
         stored = tiled(self._scores.rows, models, self.width)
-        return stored.astype(self._dtype, copy=False), stored
+        if (rates := self._edge_rates()) is None:
+            return stored.astype(self._dtype, copy=False), stored
+        rows = stored.shape[1]
+        own = aligned((len(stored), rows + len(rates), self.width), self._dtype)
+        own[:, :rows] = stored
+        write_decays(own, rates, self._lanes)
+        return own, stored
+
+    def _edge_rates(self) -> np.ndarray | None:
+        """As `write_decays` takes them. None at T = 0, or if an edge has two temperatures."""
+
+        def build() -> np.ndarray | None:
+            if (weights := edge_weights(self._schedule)) is None:
+                return None
+            rates = heats(weights[self._layout.edges] * self._temperature)[:, 0]
+            return np.append(rates, self._lanes).astype(self._dtype)
+
+        key = self._temperature, self._dtype, self._lanes
+        return kept(self._schedule.derived, "decays", key, build) if self._hot else None
 
     def sweep(self, scores: Any, messages: np.ndarray, iterations: int, team: int) -> np.ndarray:
-        mode = self._hot, self._totals, None, None, self._totals is None or None
-        return self._run(0, scores[0], messages, iterations, team, mode)
+        own, stored = scores
+        decays = len(self._layout.links) // 2 if own.shape != stored.shape else None
+        mode = self._hot, decays, self._totals, None, None, self._scans
+        return self._run(0, own, messages, iterations, team, mode)
 
     def read(
         self, scores: Any, messages: np.ndarray, models: np.ndarray, out: Outputs, team: int
     ) -> None:
         fields, spins = self._rows, len(self._layout.nodes)
-        wide = aligned((len(messages), fields + 3 * spins + _HOT_WIDTH, self.width), np.float64)
-        wide[:, :fields] = messages
-        bound = self._run(
-            1, scores[1], wide, 1, team, (self._hot, self._totals, fields, None, None)
-        )
-        score = self._run(2, scores[1], wide, 1, team, (None, None, None, fields + spins, None))
+        wide = widened(messages, 2 * spins + _WIDE, team)
+        reading = self._hot, None, self._totals, fields, None, self._scans
+        bound = self._run(1, scores[1], wide, 1, team, reading)
+        score = self._run(2, scores[1], wide, 1, team, (*[None] * 4, fields + spins, None))
         out.bound[:], out.score[:] = (by_model(x, len(models))[:, 0] for x in (bound, score))
-        rows = self._layout.node_rows
-        kernels.write_answers(wide, fields, rows, out.assignment, out.beliefs, self._lanes)
+        given = wide, fields, self._layout.nodes, out.assignment, out.beliefs, self._lanes
+        in_parts(team, spins, partial(write_answers, *given))
 
     def _run(
         self,
@@ -142,22 +162,13 @@ class SpinEngine:
         mode: tuple[Any, ...],
     ) -> np.ndarray:
         shape = len(messages), iterations, self.width
-        given = self._arrays[which], self._owners, scores, messages
+        given = self._arrays[which], scores, messages
         if self.width > 1:
             kernels.sweep_tiles(*given, bounds := np.zeros(shape), self._lanes, *mode)
             return bounds
-        levels = self._programs[which // 2].level_starts
+        tasks = tasks_for(self._schedule, self._layout, which // 2, team)
 
         def work(member: int, board: np.ndarray, bounds: np.ndarray) -> None:
-            kernels.sweep_bundles(*given, bounds, self._lanes, *mode, levels, member, board)
+            kernels.sweep_bundles(*given, bounds, self._lanes, *mode, tasks[member], member, board)
 
         return summed(team, shape, work)
-
-
-def _with_rates(program: Program, temperature: float, dtype: type) -> tuple[np.ndarray, ...]:
-    # A share of a step's smax counts here only if no later step touches the table that has it.
-    steps, numbers = program.steps[:-1], program.move_numbers
-    owner = np.repeat(np.arange(len(steps)), steps[:, STOP] - steps[:, FIRST])
-    left = steps[:, TALLIED] * (1 - np.bincount(owner, numbers[:, SHARE], len(steps)))
-    counted = left + np.bincount(owner, numbers[:, SHARE] * numbers[:, LAST], len(steps))
-    return program.arrays(temperature, dtype, counted)

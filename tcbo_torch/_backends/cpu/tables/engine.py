@@ -10,7 +10,6 @@ from tcbo_torch._backends.cpu.engine import (
     Outputs,
     aligned,
     by_model,
-    fixed_states,
     kept,
     numpy_type,
     padded,
@@ -20,8 +19,8 @@ from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.score import constants, list_factors, numbers_of, write_scores
 from tcbo_torch._backends.cpu.softmax import heats
 from tcbo_torch._backends.cpu.tables import kernels, readout
-from tcbo_torch._backends.cpu.tables.few_states import raise_edges, sweep_pairs, write_pairs
-from tcbo_torch._backends.cpu.tables.program import write_program, write_terms
+from tcbo_torch._backends.cpu.tables.layout import Layout
+from tcbo_torch._backends.cpu.tables.program import SIZE, write_program, write_terms
 from tcbo_torch._backends.cpu.team import divide
 from tcbo_torch._backends.runner import working_dtype
 from tcbo_torch._model.model import Model
@@ -32,91 +31,95 @@ _WIDTH = 16
 _LARGEST_TILE = 2**26
 
 
-class _Compiled:
-    """All that depends on the schedule alone."""
+def in_tiles(model: Model, schedule: Schedule) -> bool:
+    """Whether a lane is a model. If not, it is an entry of one model's table."""
+    return model._count >= 3 and schedule.regions.table_starts[-1] * _WIDTH <= _LARGEST_TILE
 
-    def __init__(self, schedule: Schedule) -> None:
-        regions = schedule.regions
-        program, self.readout = write_program(schedule)
-        self.arrays = tuple(program)
-        self.pairs = write_pairs(schedule)
-        self.at_edges = int(schedule.centre.max()) >= len(regions.graph.states)
-        self.terms = write_terms(regions)
+
+class _Compiled:
+    """All that depends on the schedule alone, for rows of `entries` entries."""
+
+    def __init__(self, schedule: Schedule, entries: int, models: int) -> None:
+        regions, layout = schedule.regions, Layout(schedule.regions, entries, models)
+        self.program, self.timing, self.readout = write_program(schedule, layout)
+        self.arrays = tuple(self.program)
+        self.terms = write_terms(layout)
         self.factors = list_factors(regions.graph)
-        self.largest = max(int(regions.sizes.max()), regions.graph.most_states)
-        passes = regions.sizes * np.maximum(np.diff(regions.ends[0]), 1) + 10.0
-        sources = np.where(schedule.takes, passes[regions.parent[schedule.link]], 0)
-        steps = len(schedule.centre)
-        self.costs = passes[schedule.centre] + np.bincount(schedule.move_steps(), sources, steps)
-        self.work = float(self.costs.sum())
+        self.places = layout.message_places() if entries > 1 else None
+        self.corners = layout.table_starts * entries
+        self.table_rows = int(layout.table_starts[-1] + self.program.running[:, SIZE].sum())
+        self.message_rows = int(layout.message_starts[-1])
+        self.largest = int(layout.rows.max()) + 8
+        self.work = float(self.timing.costs.sum())
 
 
 class TableEngine:
     def __init__(self, model: Model, schedule: Schedule, temperature: float) -> None:
         self._model, self._schedule = model, schedule
-        self._compiled = kept(schedule.derived, "tables", None, lambda: _Compiled(schedule))
         self._dtype = numpy_type(working_dtype(model))
         self._hot = True if temperature else None
-        self._entries = int(schedule.regions.table_starts[-1])
-        self._rows = int(schedule.regions.message_starts[-1])
-        self.constant = constants(model)
-        self.size = 3 * self._entries + self._rows
-        alone = model._count < 3 or self._entries * _WIDTH > _LARGEST_TILE
+        alone = not in_tiles(model, schedule)
+        entries = 32 // np.dtype(self._dtype).itemsize if alone else 1
         self.width = 1 if alone else _WIDTH
-        self._lanes = lanes(self.width)
-        self._size = fixed_states(model, 6) if self._compiled.pairs and not alone else None
-        self.work = self._compiled.work * (4 if temperature else 1) * (1 if alone else 2)
-        self.team = 1 if self._size else max(1, int(self.work / len(schedule.level_starts) / 1000))
+        self._lanes = lanes(self.width * entries)
+        self._alone = self._lanes if alone else None
+        self._compiled = compiled = kept(
+            schedule.derived,
+            f"tables {entries} {self.width}",
+            None,
+            lambda: _Compiled(schedule, entries, self.width),
+        )
+        self.constant = constants(model)
+        self.size = (3 * compiled.table_rows + compiled.message_rows) * entries
+        self.work = compiled.work * (4 if temperature else 1) * (1 if alone else 2)
+        self.team = max(1, int(self.work / len(schedule.level_starts) / 1000))
 
         def rates() -> dict[type, tuple[np.ndarray, ...]]:
-            weights = schedule.weight, schedule.region_weight
-            exact = *(heats(weight * temperature) for weight in weights), schedule.share
+            exact = heats(compiled.timing.weights * temperature), compiled.timing.shares
             return {
                 kind: tuple(x.astype(kind) for x in exact) for kind in {self._dtype, np.float64}
             }
 
-        self._rates = kept(schedule.derived, "table rates", (temperature, self._dtype), rates)
+        self._rates = kept(
+            schedule.derived, "table rates", (temperature, self._dtype, compiled), rates
+        )
         self._belief_heats = schedule.weight[schedule.belief_steps] * temperature
 
     def imported(self, messages: Tensor | None) -> np.ndarray:
+        places, rows = self._compiled.places, self._compiled.message_rows
         if messages is None:
-            return np.zeros((self._model._count, self._rows), self._dtype)
-        native: np.ndarray = messages.numpy().astype(self._dtype, order="C")
-        native[np.isinf(native)] = math.nan
+            count = self._model._count, self._schedule.regions.message_starts[-1]
+            common = np.zeros(count, self._dtype)
+        else:
+            common = messages.numpy().astype(self._dtype, order="C")
+            common[np.isinf(common)] = math.nan
+        if places is None:
+            return common
+        native = aligned((len(common), rows * len(self._lanes)), self._dtype)
+        native.fill(math.nan)
+        native[:, places] = common
         return native
 
     def exported(self, native: np.ndarray) -> Tensor:
+        if self._compiled.places is not None:
+            native = native.take(self._compiled.places, 1)
         return torch.from_numpy(native).nan_to_num(-math.inf)
 
     def scores(self, models: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each region's own terms, in the working type and in float64; for few states, powers."""
+        """Each region's own terms, in the working type and in float64."""
         members, model = padded(models, self.width), self._model
-        exact = aligned((len(members), self._entries, self.width), np.float64)
+        exact = aligned((len(members), self._compiled.table_rows, len(self._lanes)), np.float64)
         given = *self._compiled.terms, numbers_of(model), model._bases, members
-        readout.add_terms(*given, exact, self._scratch(np.float64), self._lanes)
+        readout.add_terms(*given, exact, self._scratch(np.float64), self._lanes, self._alone)
         own = aligned(exact.shape, self._dtype)
         own[...] = exact
-        if not self._size:
-            return own, exact
-        # Powers are taken at the temperature of a take, which a step at an edge does not have.
-        raised = self._hot and self._dtype == np.float32 and not self._compiled.at_edges
-        edges = model._graph.factor_starts[-1] if raised else 0
-        powers = aligned((len(own), edges, len(self._size) ** 2 + 1, self.width), self._dtype)
-        if raised:
-            raise_edges(own, self._rates[self._dtype][1], powers, self._lanes)
-        return own, exact, powers
+        return own, exact
 
     def sweep(
         self, scores: tuple[np.ndarray, ...], messages: np.ndarray, iterations: int, team: int
     ) -> np.ndarray:
-        if self._size:
-            bounds = np.zeros((len(messages), iterations, self.width))
-            given = self._compiled.pairs, self._rates[self._dtype], scores[0], messages, bounds
-            flags = (flag or None for flag in (self._model._forbids, self._compiled.at_edges))
-            sweep_pairs(*given, scores[2], self._lanes, self._hot, self._size, *flags)
-            return bounds
         nothing = np.empty((0, 0, 0), messages.dtype)
-        return self._run(scores[0], messages, iterations, team, nothing)
+        return self._run(scores[0], self._in_rows(messages), iterations, team, nothing)
 
     def read(
         self,
@@ -127,18 +130,29 @@ class TableEngine:
         team: int,
     ) -> None:
         compiled, exact, width = self._compiled, scores[1], self._lanes
-        records, entries, visit_starts, visits = compiled.readout
+        regions, records, rows, visit_starts, visits, open_entries = compiled.readout
+        messages = self._in_rows(messages)
         wide, scratch = aligned(messages.shape, np.float64), self._scratch(np.float64)
         wide[...] = messages
-        snapshots = aligned((len(messages), entries, self.width), np.float64)
+        snapshots = aligned((len(messages), rows, len(width)), np.float64)
         out.bound[:] = by_model(self._run(exact, wide, 1, team, snapshots), len(models))[:, 0]
-        readout.write_beliefs(records, self._belief_heats, snapshots, scratch, out.beliefs, width)
+        given = records, self._belief_heats, snapshots, scratch
+        readout.write_beliefs(*given, out.beliefs, width, lanes(self.width))
+        links, offsets = compiled.program.links, compiled.program.offsets
+        readout.form_tables(regions, links, offsets, exact, wide, scratch, width, self._alone)
         plan = self._schedule.decoding.order, compiled.factors.states, visit_starts, visits
-        readout.decode(compiled.arrays, *plan, exact, wide, scratch, out.assignment, width)
+        if self._alone:
+            for tables, states in zip(exact, out.assignment, strict=True):
+                readout.decode_alone(*plan, open_entries, compiled.corners.copy(), tables, states)
+        else:
+            readout.decode_tiles(*plan, exact, scratch, out.assignment, width)
         write_scores(compiled.factors, self._model, models, out.assignment, out.score)
 
+    def _in_rows(self, messages: np.ndarray) -> np.ndarray:
+        return messages.reshape(len(messages), self._compiled.message_rows, len(self._lanes))
+
     def _scratch(self, dtype: type) -> np.ndarray:
-        return aligned((2 * self._compiled.largest, self.width), dtype)
+        return aligned((kernels.SPARE * self._compiled.largest, len(self._lanes)), dtype)
 
     def _run(
         self,
@@ -152,13 +166,15 @@ class TableEngine:
         shares = kept(
             schedule.derived,
             "table shares",
-            team,
-            lambda: divide(schedule.level_starts, compiled.costs, team),
+            (team, compiled),
+            lambda: compiled.timing.bundle_starts[
+                divide(compiled.timing.level_starts, compiled.timing.costs, team)
+            ],
         )
 
         def work(member: int, board: np.ndarray, bounds: np.ndarray) -> None:
             arrays = compiled.arrays, self._rates[dtype], own, messages, bounds, snapshots
-            spare = self._scratch(dtype)
-            kernels.sweep(*arrays, spare, self._lanes, self._hot, shares, member, board)
+            mode = self._lanes, self._hot, self._alone
+            kernels.sweep(*arrays, self._scratch(dtype), *mode, shares, member, board)
 
-        return summed(team, (len(messages), iterations, self.width), work)
+        return summed(team, (len(messages), iterations, len(self._lanes)), work)[..., : self.width]

@@ -1,7 +1,10 @@
-"""Steps on any tables. `Steps` gives the equations.
+"""Steps on any tables. `Steps` gives the equations, and `layout` says what rows and patterns are.
+
+`alone` is None for a tile, where every row of a message is its own pattern. `spare` is the start of
+`SPARE` tables of scratch, and the rows of each.
 
 A forbidden entry is NaN here. It survives every sum and difference, and `maximum` and `exp2` skip
-it, so forbidden states cost no test.
+it, so forbidden states cost no test. The padding of tables and of messages is NaN too.
 """
 
 import math
@@ -9,188 +12,303 @@ from typing import Any
 
 import numpy as np
 
-from tcbo_torch._backends.cpu.lanes import flat, fma, like, maximum, rolled, rows_of
+from tcbo_torch._backends.cpu.lanes import (
+    flat,
+    fma,
+    largest,
+    like,
+    maximum,
+    rolled,
+    rows_of,
+    total,
+)
 from tcbo_torch._backends.cpu.softmax import exp2, log2
+from tcbo_torch._backends.cpu.tables.picks import at, by_entry, pick
 from tcbo_torch._backends.cpu.tables.program import (
-    AT,
-    CENTRE,
+    BASES,
     DOWN,
     DROPPED,
     END,
+    FACTOR,
     FIRST,
-    FROM_CHILD,
-    FROM_PAIR,
-    GIVES_ONLY,
+    FOLD_COUNT,
+    FOLDS,
     KEPT,
-    KIND,
+    LANE_COUNT,
+    LANES,
     LINK,
-    MAP,
     MESSAGE,
-    MOVE,
-    OFFSETS,
-    OTHER,
-    PARTNER,
+    OF_ROWS,
+    PATTERNS,
     REGION,
+    REPEATS,
+    ROWS,
+    RUN_COUNT,
+    RUNS,
     SIZE,
     SNAPSHOT,
-    STEP,
     STOP,
     TABLE,
+    TAKEN,
     TALLIED,
+    TASK,
+    TOTAL,
     UP,
 )
 from tcbo_torch._backends.cpu.team import meet
 from tcbo_torch._jit import compiled, inlined
 
-
-@inlined
-def _mapped(links: Any, index: int, offsets: Any, messages: Any) -> Any:
-    link = links + index * LINK
-    return messages + link[MESSAGE], offsets + link[MAP]
+SPARE = 6
 
 
 @inlined
-def gather(region: Any, links: Any, offsets: Any, own: Any, messages: Any, out: Any) -> None:
-    """A region's table. `out` may be its own terms."""
-    source, size, index = own + region[TABLE], region[SIZE], region[UP]
-    if index == region[END]:
-        for entry in range(size):
-            out[entry] = source[entry]
-    while index < region[END]:
-        link = links + index * LINK
-        left = region[END] - index if link[MAP] >= 0 else 0
-        if index < region[DOWN]:
-            message = messages + link[MESSAGE]
-            for entry in range(size):
-                out[entry] = source[entry] + message[entry]
-            index += 1
-        elif left >= 4:  # several messages in one pass over the table
-            a, at_a = _mapped(links, index, offsets, messages)
-            b, at_b = _mapped(links, index + 1, offsets, messages)
-            c, at_c = _mapped(links, index + 2, offsets, messages)
-            d, at_d = _mapped(links, index + 3, offsets, messages)
-            for entry in range(size):
-                rest = source[entry] - a[at_a[entry]] - b[at_b[entry]]
-                out[entry] = rest - c[at_c[entry]] - d[at_d[entry]]
-            index += 4
-        elif left >= 2:
-            a, at_a = _mapped(links, index, offsets, messages)
-            b, at_b = _mapped(links, index + 1, offsets, messages)
-            for entry in range(size):
-                out[entry] = source[entry] - a[at_a[entry]] - b[at_b[entry]]
-            index += 2
-        else:
-            message, base = messages + link[MESSAGE], offsets + link[OFFSETS]
-            others, dropped = base + link[KEPT], link[DROPPED]
-            for inner in range(link[KEPT]):
-                value, before, after = message[inner], source + base[inner], out + base[inner]
-                for other in range(dropped):
-                    after[others[other]] = before[others[other]] - value
-            index += 1
+def spread(part: Any, link: Any, offsets: Any, room: Any, alone: Any) -> Any:
+    """The patterns of a table on the link's child, in `room` if they have to be picked."""
+    rolled()
+    if alone is None:
+        return part
+    runs, chunks = offsets + link[RUNS], link[LANE_COUNT] // len(alone)
+    if not chunks:
+        for run in range(link[RUN_COUNT]):
+            room[run] = flat(part)[runs[run]]
+    for chunk in range(chunks):
+        lanes = offsets + (link[LANES] + chunk * len(alone))
+        for run in range(link[RUN_COUNT]):
+            # Without the sum LLVM stores the halves apart, and a load of the whole then stalls.
+            room[run * chunks + chunk] = pick(at(part, runs[run]), lanes) + 0.0
+    return room
+
+
+@inlined
+def _message(link: Any, offsets: Any, messages: Any, room: Any, alone: Any) -> Any:
+    """A message's patterns, and where the one of each row of the parent lies."""
+    rolled()
+    return spread(messages + link[MESSAGE], link, offsets, room, alone), offsets + link[OF_ROWS]
+
+
+@inlined
+def _add_parents(region: Any, skip: int, links: Any, own: Any, messages: Any, out: Any) -> None:
+    rolled()
+    source, low, high = own + region[TABLE], region[UP], region[DOWN]
+    for row in range(region[SIZE]):
+        value, row_of = source[row], messages + row
+        for index in range(low, high):
+            if index != skip:
+                value += row_of[links[index * LINK + MESSAGE]]
+        out[row] = value
+
+
+@inlined
+def gather(
+    region: Any, skip: int, program: Any, own: Any, messages: Any, out: Any, spare: Any, alone: Any
+) -> None:
+    """A region's table, without the link whose record is `skip`. `out` may be its own terms."""
+    rolled()
+    (links, offsets), room = program, spare[0] + 2 * spare[1]
+    source, size, index = own + region[TABLE], region[SIZE], region[DOWN]
+    stop, gap = (region[END] - 1, skip) if skip >= index else (region[END], region[END])
+    if region[UP] < index or index == stop:
+        _add_parents(region, skip, links, own, messages, out)
         source = out
+    while index < stop:  # several messages in one pass over the table
+        link = links + (index + (index >= gap)) * LINK
+        a, at_a = _message(link, offsets, messages, room, alone)
+        if index + 1 == stop:
+            for row in range(size):
+                out[row] = source[row] - at(a, at_a[row])[0]
+            return
+        link = links + (index + 1 + (index + 1 >= gap)) * LINK
+        b, at_b = _message(link, offsets, messages, room + spare[1], alone)
+        if index + 2 == stop:
+            for row in range(size):
+                out[row] = source[row] - at(a, at_a[row])[0] - at(b, at_b[row])[0]
+            return
+        link = links + (index + 2 + (index + 2 >= gap)) * LINK
+        c, at_c = _message(link, offsets, messages, room + 2 * spare[1], alone)
+        if index + 3 == stop:
+            for row in range(size):
+                out[row] = (
+                    source[row] - at(a, at_a[row])[0] - at(b, at_b[row])[0] - at(c, at_c[row])[0]
+                )
+            return
+        link = links + (index + 3 + (index + 3 >= gap)) * LINK
+        d, at_d = _message(link, offsets, messages, room + 3 * spare[1], alone)
+        for row in range(size):
+            out[row] = (
+                source[row]
+                - at(a, at_a[row])[0]
+                - at(b, at_b[row])[0]
+                - at(c, at_c[row])[0]
+                - at(d, at_d[row])[0]
+            )
+        source, index = out, index + 4
 
 
 @inlined
-def soft_max(table: Any, size: int, heat: Any, hot: Any) -> Any:
+def soft_max(table: Any, size: int, heat: Any, hot: Any, alone: Any) -> Any:
     """`heat` holds 1 / (t ln 2) and t ln 2."""
+    rolled()
     top = like(table, -math.inf)
-    for entry in range(size):
-        top = maximum(table[entry], top)
+    for row in range(size):
+        top = maximum(table[row], top)
+    if alone is not None:
+        top = largest(top)
     if hot is not None:
         mass = like(table, 0.0)
-        for entry in range(size):
-            mass += exp2((table[entry] - top) * heat[0])
+        for row in range(size):
+            mass += exp2((table[row] - top) * heat[0])
+        if alone is not None:
+            mass = total(mass)
         return fma(log2(mass), heat[1], top)
     return top
 
 
 @inlined
-def _marginal(table: Any, link: Any, offsets: Any, heat: Any, hot: Any, out: Any) -> None:
-    base = offsets + link[OFFSETS]
-    rest, dropped = base + link[KEPT], link[DROPPED]
-    for inner in range(link[KEPT]):
-        entries, top = table + base[inner], like(table, -math.inf)
-        if dropped & 1:
-            top = maximum(entries[0], top)
-        for other in range(dropped & 1, dropped, 2):
-            top = maximum(entries[rest[other + 1]], maximum(entries[rest[other]], top))
-        if hot is not None:
-            mass = like(table, 0.0)
-            for other in range(dropped):
-                mass += exp2((entries[rest[other]] - top) * heat[0])
-            top = fma(log2(mass), heat[1], top)
-        out[inner] = fma(top, 0.0, top)  # -inf becomes NaN
+def _marked(value: Any, message: Any) -> Any:
+    """-inf becomes NaN, and so does whatever replaces a message of NaN."""
+    return fma(message + value, 0.0, value)
 
 
 @inlined
-def _take_pair(
-    table: Any, link: Any, offsets: Any, partner: Any, heat: Any, hot: Any, message: Any
-) -> None:
-    """`gather` and `_marginal` in one, for an edge."""
-    base = offsets + link[OFFSETS]
-    rest, dropped = base + link[KEPT], link[DROPPED]
-    for inner in range(link[KEPT]):
-        entries, top = table + base[inner], like(table, -math.inf)
-        for other in range(dropped):
-            top = maximum(entries[rest[other]] - partner[other], top)
-        if hot is not None:
-            mass = like(table, 0.0)
-            for other in range(dropped):
-                mass += exp2((entries[rest[other]] - partner[other] - top) * heat[0])
-            top = fma(log2(mass), heat[1], top)
-        message[inner] = fma(message[inner] + top, 0.0, top)
-
-
-@inlined
-def _step(
-    program: Any, rates: Any, number: int, own: Any, messages: Any, spare: Any, hot: Any
-) -> Any:
-    """Returns the centre's `smax`, and leaves its table in `spare[0]`."""
-    regions, links, offsets, steps, moves = program
-    step_heats, region_heats, shares = rates
-    table, marginal = spare
-    step, heat = steps + number * STEP, step_heats + 2 * number
-    for index in range(step[FIRST], step[STOP]):
-        move = moves + index * MOVE
-        if move[KIND] == GIVES_ONLY:
-            continue
-        link, other = links + move[AT] * LINK, regions + move[OTHER] * REGION
-        message, its_heat = messages + link[MESSAGE], region_heats + 2 * move[OTHER]
-        if move[KIND] == FROM_PAIR:
-            partner = messages + move[PARTNER]
-            _take_pair(own + other[TABLE], link, offsets, partner, its_heat, hot, message)
-            continue
-        for entry in range(link[KEPT]):  # a take overwrites its message, but for the NaNs
-            message[entry] *= 0.0
-        gather(other, links, offsets, own, messages, table)
-        source, sign = table, -1.0
-        if move[KIND] != FROM_CHILD:
-            _marginal(table, link, offsets, its_heat, hot, marginal)
-            source, sign = marginal, 1.0
-        for entry in range(link[KEPT]):
-            message[entry] = source[entry] * sign
-
-    centre = regions + step[CENTRE] * REGION
-    gather(centre, links, offsets, own, messages, table)
-    top, known = like(own, 0.0), False
-    for index in range(step[FIRST], step[STOP] + 1):
-        closing = index == step[STOP]
-        if known if closing else shares[index] == 0:
-            continue
-        source, size, link, share = table, centre[SIZE], links, like(shares, 0.0)
-        if not closing:
-            at = moves[index * MOVE + AT]
-            link, share = links + at * LINK, -shares[index]
-            if at >= centre[DOWN]:
-                _marginal(table, link, offsets, heat, hot, marginal)
-                source, size, share = marginal, link[KEPT], shares[index]
-        if not known:  # a marginal has the same smax as the table, and fewer entries
-            top, known = soft_max(source, size, heat, hot), True
-        if not closing:
-            message = messages + link[MESSAGE]
-            for entry in range(size):
-                message[entry] = fma(source[entry] - top, share, message[entry])
+def _top(entries: Any, dropped: Any, repeats: int) -> Any:
+    rolled()
+    top = like(entries, -math.inf)
+    if repeats & 1:
+        top = maximum(entries[0], top)
+    for other in range(repeats & 1, repeats, 2):
+        top = maximum(
+            at(entries, dropped[other + 1])[0], maximum(at(entries, dropped[other])[0], top)
+        )
     return top
+
+
+@inlined
+def _mass(entries: Any, dropped: Any, repeats: int, top: Any, rate: Any) -> Any:
+    rolled()
+    mass = like(entries, 0.0)
+    for other in range(repeats):
+        mass += exp2((at(entries, dropped[other])[0] - top) * rate)
+    return mass
+
+
+@inlined
+def _marginal(
+    table: Any,
+    link: Any,
+    offsets: Any,
+    heat: Any,
+    message: Any,
+    out: Any,
+    spare: Any,
+    hot: Any,
+    alone: Any,
+) -> None:
+    """A parent's marginal on the child of `link`. `out` may be the link's `message`."""
+    rolled()
+    kept, dropped, repeats = offsets + link[KEPT], offsets + link[DROPPED], link[REPEATS]
+    if alone is None:
+        for row in range(link[PATTERNS]):
+            top = _top(at(table, kept[row]), dropped, repeats)
+            if hot is not None:
+                mass = _mass(at(table, kept[row]), dropped, repeats, top, heat[0])
+                top = fma(log2(mass), heat[1], top)
+            out[row] = _marked(top, message[row])
+        return
+
+    partial, tops = spare[0] + 2 * spare[1], spare[0] + 3 * spare[1]
+    bases, folds, whole = offsets + link[BASES], offsets + link[FOLDS], link[LANE_COUNT] == 0
+    for pattern in range(link[PATTERNS]):
+        top = _top(at(table, kept[pattern]), dropped, repeats)
+        partial[pattern] = largest(top) if whole else top
+    for row in range(link[ROWS]):
+        top = like(table, -math.inf)
+        for fold in range(link[FOLD_COUNT]):
+            top = maximum(pick(at(partial, folds[fold]), bases + row * len(alone)), top)
+        if hot is None:
+            out[row] = _marked(top, message[row])
+        else:
+            tops[row] = top
+    if hot is not None:
+        spread(tops, link, offsets, partial, alone)
+        for pattern in range(link[PATTERNS]):
+            mass = _mass(at(table, kept[pattern]), dropped, repeats, partial[pattern], heat[0])
+            partial[pattern] = total(mass) if whole else mass
+        for row in range(link[ROWS]):
+            mass = like(table, 0.0)
+            for fold in range(link[FOLD_COUNT]):
+                mass += pick(at(partial, folds[fold]), bases + row * len(alone))
+            out[row] = _marked(fma(log2(mass), heat[1], tops[row]), message[row])
+
+
+@inlined
+def _take_factor(
+    task: Any, program: Any, heat: Any, own: Any, messages: Any, spare: Any, hot: Any, alone: Any
+) -> None:
+    """`gather` and `_marginal` in one, for a small factor, with its child's states as the lanes.
+
+    The other variables' messages are the same for all those states, so they are summed once.
+    """
+    rolled()
+    links, offsets = program
+    link, lists = links + task[TAKEN] * LINK, offsets + task[FACTOR]
+    table, message = own + task[TABLE], messages + link[MESSAGE]
+    lanes, repeats, siblings = _entries(alone), lists[0], task[END] - task[DOWN] - 1
+    dropped = lists + (1 + link[ROWS] * lanes)
+    a, b, c = dropped + repeats, dropped + 2 * repeats, dropped + 3 * repeats
+    theirs = by_entry(messages + links[task[DOWN] * LINK + MESSAGE], alone)
+    sums, values = by_entry(spare[0], alone), spare[0] + repeats
+    if siblings == 1:
+        sums = theirs + a[0]
+    elif siblings == 2:
+        for other in range(repeats):
+            sums[other] = theirs[a[other]] + theirs[b[other]]
+    else:
+        for other in range(repeats):
+            sums[other] = theirs[a[other]] + theirs[b[other]] + theirs[c[other]]
+    for row in range(link[ROWS]):
+        states, top = lists + (1 + row * lanes), like(table, -math.inf)
+        for other in range(repeats):
+            if alone is None:
+                value = table[states[0] + dropped[other]] - sums[other]
+            else:
+                value = pick(at(table, dropped[other]), states) - sums[other]
+            top = maximum(value, top)
+            if hot is not None:
+                values[other] = value
+        if hot is not None:
+            mass = like(table, 0.0)
+            for other in range(repeats):
+                mass += exp2((values[other] - top) * heat[0])
+            top = fma(log2(mass), heat[1], top)
+        message[row] = _marked(top, message[row])
+
+
+@inlined
+def _entries(alone: Any) -> int:
+    if alone is None:
+        return 1
+    return len(alone)
+
+
+@inlined
+def _book(link: Any, own: Any, messages: Any, sign: float) -> None:
+    """Enter a message in its child's running total, or strike it out."""
+    rolled()
+    if link[TOTAL] >= 0:
+        running, message = own + link[TOTAL], messages + link[MESSAGE]
+        for row in range(link[ROWS]):
+            running[row] = fma(message[row], sign, running[row])
+
+
+@inlined
+def _give(link: Any, source: Any, top: Any, share: Any, own: Any, message: Any) -> None:
+    rolled()
+    for row in range(link[ROWS]):
+        message[row] = fma(source[row] - top, share, message[row])
+    if link[TOTAL] >= 0:
+        running = own + link[TOTAL]
+        for row in range(link[ROWS]):
+            running[row] = fma(source[row] - top, share, running[row])
 
 
 @compiled
@@ -204,36 +322,69 @@ def sweep(
     scratch: np.ndarray,
     width: Any,
     hot: Any,
-    shares_of_steps: np.ndarray,
+    alone: Any,
+    division: np.ndarray,
     member: int,
     board: np.ndarray,
 ) -> None:
     """Adds to `all_bounds`, and fills `snapshots` if it has rows.
 
-    `shares_of_steps` is [phases, members + 1]: the steps that each member of a team runs between
-    two meetings.
+    `division` is [phases, members + 1]: the tasks that each member of a team runs between two
+    meetings.
     """
     rolled()
-    program = flat(arrays[0]), flat(arrays[1]), flat(arrays[2]), flat(arrays[3]), flat(arrays[4])
-    rates = flat(rate_arrays[0]), flat(rate_arrays[1]), flat(rate_arrays[2])
-    spare = rows_of(scratch, width), rows_of(scratch, width) + len(scratch) // 2
-    iterations, members = all_bounds.shape[1], len(board) - 1
-    for tile in range(len(all_messages)):
+    tasks, targets, links, offsets = (
+        flat(arrays[0]),
+        flat(arrays[1]),
+        flat(arrays[2]),
+        flat(arrays[3]),
+    )
+    program, heats, shares = (links, offsets), flat(rate_arrays[0]), flat(rate_arrays[1])
+    table, room = rows_of(scratch, width), len(scratch) // SPARE
+    spare, marginal, reading = (table, room), table + room, snapshots.shape[1] > 0
+    iterations, members, running = all_bounds.shape[1], len(board) - 1, len(arrays[4])
+    for turn in range(len(all_messages) * iterations):
+        tile, bound = turn // iterations, rows_of(all_bounds, width) + turn
         own = rows_of(all_own, width) + tile * all_own.shape[1]
         messages = rows_of(all_messages, width) + tile * all_messages.shape[1]
         copies = rows_of(snapshots, width) + tile * snapshots.shape[1]
-        for iteration in range(iterations):
-            bound = rows_of(all_bounds, width) + (tile * iterations + iteration)
-            for phase in range(len(shares_of_steps)):
-                for number in range(
-                    shares_of_steps[phase, member], shares_of_steps[phase, member + 1]
-                ):
-                    top = _step(program, rates, number, own, messages, spare, hot)
-                    step = program[3] + number * STEP
-                    if step[TALLIED]:
-                        bound[0] += top
-                    if snapshots.shape[1] and step[SNAPSHOT] >= 0:
-                        for entry in range(program[0][step[CENTRE] * REGION + SIZE]):
-                            copies[step[SNAPSHOT] + entry] = spare[0][entry] - top
-                if members > 1:
-                    meet(flat(board), member, members)
+        # Totals are summed anew, so that rounding cannot pile up in them.
+        for number in range(running * member // members, running * (member + 1) // members):
+            region = flat(arrays[4]) + number * REGION
+            _add_parents(region, -1, links, own, messages, own + links[region[UP] * LINK + TOTAL])
+        for phase in range(len(division)):
+            if members > 1:
+                meet(flat(board), member, members)
+            for number in range(division[phase, member], division[phase, member + 1]):
+                task, heat = tasks + number * TASK, heats + 2 * number
+                taken, top = task[TAKEN], like(own, 0.0)
+                if taken >= 0:
+                    _book(links + taken * LINK, own, messages, -1.0)
+                if task[FACTOR] >= 0:
+                    _take_factor(task, program, heat, own, messages, spare, hot, alone)
+                    _book(links + taken * LINK, own, messages, 1.0)
+                    continue
+                gather(task, taken, program, own, messages, table, spare, alone)
+                if task[FIRST] == task[STOP]:
+                    top = soft_max(table, task[SIZE], heat, hot, alone)
+                for index in range(task[FIRST], task[STOP]):
+                    link = links + targets[index] * LINK
+                    message, source, share = messages + link[MESSAGE], table, -shares[index]
+                    if targets[index] >= task[DOWN]:
+                        _marginal(table, link, offsets, heat, message, marginal, spare, hot, alone)
+                        source, share = marginal, shares[index]
+                    if taken >= 0:
+                        for row in range(link[ROWS]):
+                            message[row] = _marked(source[row] * share, message[row])
+                        _book(link, own, messages, 1.0)
+                        continue
+                    if index == task[FIRST]:  # a marginal has the table's smax, and fewer entries
+                        top = soft_max(source, link[ROWS], heat, hot, alone)
+                    _give(link, source, top, share, own, message)
+                if task[TALLIED]:
+                    bound[0] += top
+                if reading and task[SNAPSHOT] >= 0:
+                    for row in range(task[SIZE]):
+                        copies[task[SNAPSHOT] + row] = table[row] - top
+        if members > 1:
+            meet(flat(board), member, members)

@@ -1,4 +1,7 @@
-"""From a model's numbers to tables, and from tables to beliefs, assignments and scores."""
+"""From a model's numbers to tables, and from tables to beliefs and assignments.
+
+`width` is the lanes of a row, and `models` has as many items as a row has models.
+"""
 
 import math
 from typing import Any
@@ -7,8 +10,22 @@ import numpy as np
 
 from tcbo_torch._backends.cpu.lanes import flat, fma, like, maximum, rolled, rows_of, select
 from tcbo_torch._backends.cpu.softmax import LN2, exp2
-from tcbo_torch._backends.cpu.tables.kernels import gather
-from tcbo_torch._backends.cpu.tables.program import REGION, TABLE
+from tcbo_torch._backends.cpu.tables.kernels import SPARE, gather, spread
+from tcbo_torch._backends.cpu.tables.picks import at
+from tcbo_torch._backends.cpu.tables.program import (
+    DROPPED,
+    ENTRIES,
+    HOME,
+    KEPT,
+    PART,
+    PATTERNS,
+    PLACE,
+    REGION,
+    REPEATS,
+    TABLE,
+    TERM,
+    UNIT,
+)
 from tcbo_torch._jit import compiled
 
 
@@ -17,37 +34,46 @@ def add_terms(
     terms: np.ndarray,
     offsets: np.ndarray,
     units: np.ndarray,
+    padded: np.ndarray,
     values: np.ndarray,
     bases: np.ndarray,
     members: np.ndarray,
     tiles: np.ndarray,
     scratch: np.ndarray,
     width: Any,
+    alone: Any,
 ) -> None:
-    """Sum each region's own terms into float64 `tiles`. `write_terms` gives the first three."""
+    """Sum each region's own terms into float64 `tiles`. `write_terms` gives the first four."""
     rolled()
-    lanes, term_rows = len(width), rows_of(scratch, width)
+    lanes, term_rows = len(width) if alone is None else 1, rows_of(scratch, width)
     for tile in range(len(tiles)):
         own = rows_of(tiles, width) + tile * tiles.shape[1]
-        for entry in range(tiles.shape[1]):
-            own[entry] = 0.0
+        for row in range(tiles.shape[1]):
+            own[row] = 0.0
+        for number in range(len(padded)):
+            table = flat(padded) + number * 4
+            for start in range(table[0], table[1], table[3]):
+                for entry in range(start + table[2], start + table[3]):
+                    flat(own)[entry] = math.nan
         for number in range(len(terms)):
-            term = flat(terms) + number * 7
-            part, place, unit, kept, dropped = term[0], term[1], term[2], term[4], term[5]
+            term = flat(terms) + number * TERM
+            entries, unit = term[ENTRIES], term[UNIT]
             for lane in range(lanes):
-                source = flat(values) + (bases[members[tile, lane], part] + place)
+                source = flat(values) + (bases[members[tile, lane], term[PART]] + term[PLACE])
                 if unit < 0:
-                    for inner in range(kept):
-                        flat(scratch)[inner * lanes + lane] = source[inner]
+                    for entry in range(entries):
+                        flat(scratch)[entry * lanes + lane] = source[entry]
                 else:
-                    for inner in range(kept):
-                        flat(scratch)[inner * lanes + lane] = source[0] * flat(units)[unit + inner]
-            base = flat(offsets) + term[6]
-            for inner in range(kept):
-                value = fma(term_rows[inner], 0.0, term_rows[inner])
-                entries = own + (term[3] + base[inner])
-                for other in range(dropped):
-                    entries[base[kept + other]] += value
+                    for entry in range(entries):
+                        flat(scratch)[entry * lanes + lane] = source[0] * flat(units)[unit + entry]
+            kept, dropped = flat(offsets) + term[KEPT], flat(offsets) + term[DROPPED]
+            room = term_rows + len(scratch) // 2
+            patterns = spread(term_rows, term, flat(offsets), room, alone)
+            for pattern in range(term[PATTERNS]):
+                value = fma(patterns[pattern], 0.0, patterns[pattern])
+                rows = at(own + term[HOME], kept[pattern])
+                for other in range(term[REPEATS]):
+                    at(rows, dropped[other])[0] += value
 
 
 @compiled
@@ -58,24 +84,38 @@ def write_beliefs(
     scratch: np.ndarray,
     beliefs: np.ndarray,
     width: Any,
+    models: Any,
 ) -> None:
     """Snapshots are tables less their `smax`. `heats` is [N], each one's temperature."""
     rolled()
-    lanes, masses = len(width), rows_of(scratch, width)
+    lanes, masses = len(models), rows_of(scratch, models)
+    room = rows_of(scratch, width) + len(scratch) // 2
+    weights = rows_of(room, models)
     variables, most = beliefs.shape[1:]
     for tile in range(len(snapshots)):
         for variable in range(variables):
-            record, heat = flat(records) + variable * 4, flat(heats)[variable]
+            record, heat = flat(records) + variable * 7, flat(heats)[variable]
             table = rows_of(snapshots, width) + (tile * snapshots.shape[1] + record[0])
-            size, stride, states = record[1], record[2], record[3]
+            length, spacing, end, stride, states = (
+                record[2],
+                record[3],
+                record[4],
+                record[5],
+                record[6],
+            )
             whole, rate = like(masses, 0.0), 1 / (LN2 * (heat if heat > 0 else 1.0))
+            for row in range(record[1]):
+                room[row] = exp2(table[row] * rate)
             for state in range(states):
-                mass, start = like(masses, 0.0), state * stride
-                while start < size:
-                    for entry in range(start, start + stride):
-                        weight = exp2(table[entry] * rate)
-                        mass = mass + weight if heat > 0 else maximum(weight, mass)
-                    start += states * stride
+                mass, stretch = like(masses, 0.0), 0
+                while stretch < end:
+                    start = stretch + state * stride
+                    while start < stretch + length:
+                        for entry in range(start, start + stride):
+                            weight = weights[entry]
+                            mass = mass + weight if heat > 0 else maximum(weight, mass)
+                        start += states * stride
+                    stretch += spacing
                 masses[state] = mass
                 whole += mass
             for state in range(states):
@@ -87,28 +127,77 @@ def write_beliefs(
 
 
 @compiled
-def decode(
-    arrays: tuple[np.ndarray, ...],
+def form_tables(
+    regions: np.ndarray,
+    links: np.ndarray,
+    offsets: np.ndarray,
+    all_own: np.ndarray,
+    all_messages: np.ndarray,
+    scratch: np.ndarray,
+    width: Any,
+    alone: Any,
+) -> None:
+    """Replace each region's own terms by its table."""
+    rolled()
+    program = flat(links), flat(offsets)
+    spare = rows_of(scratch, width), len(scratch) // SPARE
+    for tile in range(len(all_own)):
+        own = rows_of(all_own, width) + tile * all_own.shape[1]
+        messages = rows_of(all_messages, width) + tile * all_messages.shape[1]
+        for number in range(len(regions)):
+            region = flat(regions) + number * REGION
+            gather(region, -1, program, own, messages, own + region[TABLE], spare, alone)
+
+
+@compiled
+def decode_alone(
     order: np.ndarray,
     sizes: np.ndarray,
     visit_starts: np.ndarray,
     visits: np.ndarray,
-    all_own: np.ndarray,
-    all_messages: np.ndarray,
+    open_entries: np.ndarray,
+    corners: np.ndarray,
+    tables: np.ndarray,
+    assignment: np.ndarray,
+) -> None:
+    """Decode one model as `Decoding` says. `corners` holds where each table begins, and moves on to
+    the first entry that agrees with the variables fixed so far."""
+    rolled()
+    for turn in range(len(order)):
+        variable, start, stop = order[turn], visit_starts[turn], visit_starts[turn + 1]
+        best, chosen = -math.inf, 0
+        for state in range(sizes[variable]):
+            value = 0.0
+            for index in range(start, stop):
+                visit, top = flat(visits) + index * 4, -math.inf
+                entries = flat(tables) + (flat(corners)[visit[0]] + state * visit[1])
+                for place in range(visit[2], visit[3]):
+                    entry = entries[flat(open_entries)[place]]
+                    top = entry if entry > top else top
+                value += top
+            if value > best:
+                best, chosen = value, state
+        for index in range(start, stop):
+            corners[visits[index, 0]] += chosen * visits[index, 1]
+        assignment[variable] = chosen
+
+
+@compiled
+def decode_tiles(
+    order: np.ndarray,
+    sizes: np.ndarray,
+    visit_starts: np.ndarray,
+    visits: np.ndarray,
+    tables: np.ndarray,
     scratch: np.ndarray,
     assignment: np.ndarray,
     width: Any,
 ) -> None:
-    """Decode as `Decoding` says. The tables are formed in `all_own`, and shrink there."""
+    """Decode as `Decoding` says. Fixing a variable drops its axis from the tables that hold it."""
     rolled()
-    regions, links, offsets = flat(arrays[0]), flat(arrays[1]), flat(arrays[2])
     lanes = len(width)
-    for tile in range(len(all_own)):
-        own = rows_of(all_own, width) + tile * all_own.shape[1]
-        messages = rows_of(all_messages, width) + tile * all_messages.shape[1]
-        for number in range(len(arrays[0])):
-            region = regions + number * REGION
-            gather(region, links, offsets, own, messages, own + region[TABLE])
+    for tile in range(len(tables)):
+        own = rows_of(tables, width) + tile * tables.shape[1]
         for turn in range(len(order)):
             variable, start, stop = order[turn], visit_starts[turn], visit_starts[turn + 1]
             states = sizes[variable]

@@ -1,0 +1,337 @@
+"""Steps on spins. The marginals' constants stay in the edges, which adds them to the bound.
+
+Some arguments are None or not, which Numba settles when it compiles:
+
+- `hot`: whether T > 0.
+- `decays`: as `marginal` takes it.
+- `totals`: the row, among the messages, where the spins' running tables begin.
+- `fields`: the row where a sweep leaves each spin's belief, as a field in units of temperature.
+- `chosen`: the row where a decoding program leaves each spin; the "bound" is then the score.
+- `ahead`: how many rows on lie the numbers that will be needed next.
+- `whole`: for a schedule of two scans, whether to store the messages at both ends of the edges.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tcbo_torch._backends.cpu.lanes import fma, like, prefetch, rolled, select
+from tcbo_torch._backends.cpu.pairs import (
+    CENTRE,
+    COUNTED,
+    COUPLING,
+    FIRST,
+    GIVES,
+    INVERSE,
+    LAST,
+    MOVE,
+    NODE,
+    OWN,
+    PARTNER,
+    SHARE,
+    STEP,
+    STOP,
+    SUMS,
+    TAKES_STOP,
+    TALLIED,
+)
+from tcbo_torch._backends.cpu.spins.marginals import marginal, soft_abs
+from tcbo_torch._jit import inlined
+
+
+@inlined
+def _noted(
+    belief: Any, centre: int, heat: Any, messages: Any, tally: Any, hot: Any, fields: Any
+) -> Any:
+    """What a node's belief adds to the tally, and to the fields."""
+    if fields is not None:
+        messages[fields + centre] = belief * heat[INVERSE]
+    if heat[COUNTED] > 0:
+        return fma(soft_abs(belief, heat, hot), heat[COUNTED], tally)
+    return tally
+
+
+@inlined
+def _merged(new: Any, old: Any, fresh: Any) -> Any:
+    return new if fresh is None else select(fresh, new, old)
+
+
+@inlined
+def scan_step(
+    program: Any,
+    record: int,
+    scores: Any,
+    messages: Any,
+    tally: Any,
+    hot: Any,
+    decays: Any,
+    fields: Any,
+    whole: bool,
+    fresh: Any,
+) -> Any:
+    """A step of a scan, as `pairs` describes it. It changes only the `fresh` lanes, if given."""
+    rolled()
+    steps, moves, step_rates, move_rates = program
+    step = steps + record * STEP
+    back, centre, gives, stop = step[TALLIED], step[CENTRE], step[GIVES], step[STOP]
+    taken, given = moves + (PARTNER - back), moves + (OWN + back)
+    belief, before = like(messages, scores[centre]), tally
+    for index in range(gives, stop):
+        belief += messages[given[index * MOVE]]
+    for index in range(step[FIRST], gives):
+        belief += messages[taken[index * MOVE]]
+    for index in range(gives, stop):
+        move, rates, slot = moves + index * MOVE, move_rates + index * 4, given[index * MOVE]
+        pull = fma(belief, rates[SHARE], -messages[slot])
+        field, constant = marginal(
+            scores + move[COUPLING], pull, messages, rates, back, hot, decays
+        )
+        messages[slot] = _merged(field, messages[slot], fresh)
+        if back:
+            tally += constant
+            if whole:
+                messages[move[OWN]] = _merged(-pull, messages[move[OWN]], fresh)
+    if back:
+        heat = step_rates + record * 4
+        if fields is not None:
+            scaled = belief * heat[INVERSE]
+            messages[fields + centre] = _merged(scaled, messages[fields + centre], fresh)
+        tally = _noted(belief, centre, heat, messages, tally, hot, None)
+    return _merged(tally, before, fresh)
+
+
+@inlined
+def _plane_steps(
+    program: Any,
+    record: int,
+    scores: Any,
+    messages: Any,
+    tally: Any,
+    shifts: tuple[int, int, int],
+    ahead: Any,
+    hot: Any,
+    decays: Any,
+    back: int,
+) -> Any:
+    """`scan_step` for each shift, with all addresses in registers. It has one or two takes, and as
+    many gives, and counts nothing for its node: so it is in nearly all of a plane lattice."""
+    rolled()
+    step, (at, stop, stride) = program[0] + record * STEP, shifts
+    low, gives, last = np.int64(step[FIRST]), np.int64(step[GIVES]), np.int64(step[STOP]) - 1
+    taken, given = program[1] + (PARTNER - back), program[1] + (OWN + back)
+    field, rates = scores + step[CENTRE], (program[3] + gives * 4, program[3] + last * 4)
+    one, two = messages + taken[low * MOVE], messages + taken[(gives - 1) * MOVE]
+    three, four = messages + given[gives * MOVE], messages + given[last * MOVE]
+    edges = (
+        scores + program[1][gives * MOVE + COUPLING],
+        scores + program[1][last * MOVE + COUPLING],
+    )
+    shares = rates[0][SHARE], rates[1][SHARE]
+    while at < stop:
+        if ahead is not None:
+            for rows in field, edges[0], edges[1]:
+                prefetch(rows + (at + ahead))
+            for slots in three, four:
+                prefetch(slots + (at + ahead))
+            if decays is not None:
+                for rows in edges:
+                    prefetch(rows + (at + ahead + decays))
+        belief = like(messages, field[at]) + three[at]
+        if last > gives:
+            belief += four[at]
+        belief += one[at]
+        if gives - 1 > low:
+            belief += two[at]
+        pull = fma(belief, shares[0], -three[at])
+        three[at], constant = marginal(edges[0] + at, pull, messages, rates[0], back, hot, decays)
+        tally = tally + constant if back else tally
+        if last > gives:
+            pull = fma(belief, shares[1], -four[at])
+            four[at], constant = marginal(
+                edges[1] + at, pull, messages, rates[1], back, hot, decays
+            )
+            tally = tally + constant if back else tally
+        at += stride
+    return tally
+
+
+@inlined
+def _node_step(
+    program: Any,
+    record: int,
+    scores: Any,
+    messages: Any,
+    tally: Any,
+    hot: Any,
+    decays: Any,
+    totals: Any,
+    fields: Any,
+    chosen: Any,
+) -> Any:
+    rolled()
+    steps, moves, step_rates, move_rates = program
+    step = steps + record * STEP
+    centre = step[CENTRE]
+    belief = like(messages, scores[centre]) if totals is None else messages[totals + centre]
+    known = belief
+    for index in range(step[FIRST], step[TAKES_STOP]):
+        move, rates = moves + index * MOVE, move_rates + index * 4
+        edge, pull = scores + move[COUPLING], -messages[move[PARTNER]]
+        field, constant = marginal(edge, pull, messages, rates, rates[LAST] > 0, hot, decays)
+        if totals is not None:
+            belief -= messages[move[OWN]]
+        belief += field
+        if chosen is not None:
+            known = fma(field, rates[LAST], known)
+        else:
+            messages[move[OWN]] = field
+            tally = fma(constant, rates[LAST], tally)
+
+    if chosen is not None:
+        spin = select(belief > 0.0, 1.0, like(messages, -1.0))
+        messages[chosen + centre] = spin
+        for index in range(step[FIRST], step[STOP]):  # a fixed spin is an infinite field
+            messages[moves[index * MOVE + OWN]] = spin * -math.inf
+        return fma(spin, known, tally)
+
+    if totals is None:
+        for index in range(step[TAKES_STOP], step[STOP]):
+            belief += messages[moves[index * MOVE + OWN]]
+    kept = belief
+    for index in range(step[GIVES], step[STOP]):
+        row, share = moves[index * MOVE + OWN], move_rates[index * 4 + SHARE]
+        messages[row], kept = fma(-belief, share, messages[row]), fma(-belief, share, kept)
+    if totals is not None:
+        messages[totals + centre] = kept
+    return _noted(belief, centre, step_rates + record * 4, messages, tally, hot, fields)
+
+
+@inlined
+def _link_step(
+    program: Any,
+    record: int,
+    scores: Any,
+    messages: Any,
+    tally: Any,
+    hot: Any,
+    decays: Any,
+    totals: Any,
+    fields: Any,
+) -> Any:
+    """`_node_step` with one move, which takes and gives."""
+    index = program[0][record * STEP + FIRST]
+    move, rates = program[1] + index * MOVE, program[3] + index * 4
+    edge, pull, node = scores + move[COUPLING], -messages[move[PARTNER]], move[NODE]
+    own, table, share, last = (
+        messages + move[OWN],
+        messages + (totals + node),
+        rates[SHARE],
+        rates[LAST],
+    )
+    field, constant = marginal(edge, pull, messages, rates, last > 0, hot, decays)
+    belief = table[0] - own[0] + field
+    own[0], table[0] = fma(-belief, share, field), fma(-belief, share, belief)
+    tally = fma(constant, last, tally)
+    return _noted(belief, node, program[2] + record * 4, messages, tally, hot, fields)
+
+
+@inlined
+def _edge_step(
+    program: Any,
+    record: int,
+    scores: Any,
+    messages: Any,
+    tally: Any,
+    hot: Any,
+    decays: Any,
+    totals: Any,
+    fields: Any,
+) -> Any:
+    index, heat = program[0][record * STEP + FIRST], program[2] + record * 4
+    pair, rates = program[1] + index * MOVE, program[3] + index * 4
+    edge = scores + pair[COUPLING]
+    rest = messages[totals + pair[NODE]] - messages[pair[OWN]]
+    across = messages[totals + pair[MOVE + NODE]] - messages[pair[MOVE + OWN]]
+    for _ in range(2):
+        field, constant = marginal(edge, across, messages, heat, True, hot, decays)
+        belief = rest + field
+        messages[totals + pair[NODE]] = belief * rates[SHARE]
+        messages[pair[OWN]] = belief * rates[SHARE] - rest
+        if fields is not None:
+            messages[fields + pair[NODE]] = belief * heat[INVERSE]
+        if rates[LAST] > 0:
+            constant += soft_abs(belief, heat, hot)
+        tally = fma(constant, rates[SHARE], tally)
+        pair, rates, rest, across = pair + MOVE, rates + 4, across, rest
+    return tally
+
+
+@inlined
+def _sum_step(program: Any, record: int, scores: Any, messages: Any, totals: int) -> None:
+    rolled()
+    step = program[0] + record * STEP
+    table = like(messages, scores[step[CENTRE]])
+    for index in range(step[FIRST], step[STOP]):
+        table += messages[program[1][index * MOVE + OWN]]
+    messages[totals + step[CENTRE]] = table
+
+
+@inlined
+def _fetch_step(program: Any, record: int, scores: Any, messages: Any) -> None:
+    rolled()
+    step = program[0] + record * STEP
+    prefetch(scores + step[CENTRE])
+    for index in range(step[FIRST], step[STOP]):
+        move = program[1] + index * MOVE
+        prefetch(scores + move[COUPLING])
+        prefetch(messages + move[OWN])
+        prefetch(messages + move[PARTNER])
+
+
+@inlined
+def run_steps(
+    program: Any,
+    record: int,
+    scores: Any,
+    messages: Any,
+    tally: Any,
+    shifts: tuple[int, int, int],
+    ahead: Any,
+    hot: Any,
+    decays: Any,
+    totals: Any,
+    fields: Any,
+    chosen: Any,
+    whole: Any,
+) -> Any:
+    """A record's step, with all its rows shifted by each of `range(*shifts)`."""
+    rolled()
+    step, (at, stop, stride) = program[0] + record * STEP, shifts
+    if whole is not None:  # noqa: SIM102, Numba removes only a branch that tests None alone
+        if fields is None:
+            takes, gives = step[GIVES] - step[FIRST], step[STOP] - step[GIVES]
+            if 0 < takes <= 2 and 0 < gives <= 2:
+                run = program, record, scores, messages, tally, shifts, ahead, hot, decays
+                if not step[TALLIED]:
+                    return _plane_steps(*run, 0)
+                if not whole and program[2][record * 4 + COUNTED] == 0:
+                    return _plane_steps(*run, 1)
+    while at < stop:
+        if ahead is not None:
+            _fetch_step(program, record, scores + (at + ahead), messages + (at + ahead))
+        given = program, record, scores + at, messages + at, tally
+        if whole is not None:
+            tally = scan_step(*given, hot, decays, fields, whole, None)
+        elif totals is None:
+            tally = _node_step(*given, hot, decays, totals, fields, chosen)
+        elif step[TALLIED] == SUMS:
+            _sum_step(program, record, scores + at, messages + at, totals)
+        elif step[CENTRE] < 0:
+            tally = _edge_step(*given, hot, decays, totals, fields)
+        elif step[STOP] - 1 == step[GIVES] == step[TAKES_STOP] - 1 == step[FIRST]:
+            tally = _link_step(*given, hot, decays, totals, fields)
+        else:
+            tally = _node_step(*given, hot, decays, totals, fields, chosen)
+        at += stride
+    return tally
