@@ -11,6 +11,7 @@ import functools
 import json
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -81,21 +82,30 @@ def table(options):
             show(f"{work.title}, {work.iterations} iterations", str(temperature), *cells)
 
 
+def twice(run):
+    def both():
+        with ThreadPoolExecutor(1) as pool:
+            other = pool.submit(run)
+            run()
+            other.result()
+
+    return both
+
+
 def threads(options):
-    heading("Two threads against one", "T = 0", "T = 1")
+    """Two separate solves at once, on a thread each, show what the second core is worth."""
+    heading("Against one thread", "T", "Two threads", "Two separate solves")
     for _, work, model in present(options, "small", "dense16", "large", "stereo"):
-        cells = []
         for temperature in work.targets:
             runs = [solver(model, work.iterations, "trws", temperature, threads=n) for n in (1, 2)]
-            one, two = best_times(*runs, repeats=5)
-            cells.append(f"{one / two:.2f}x")
-        show(work.title, *[*cells, ""][:2])
+            one, two, pair = best_times(*runs, twice(runs[0]), repeats=9)
+            show(work.title, str(temperature), f"{one / two:.2f}x", f"{2 * one / pair:.2f}x")
 
 
 def methods(options):
     names = "trws", "heskes", "msd", "mplp"
     heading("Time a message, against TRW-S", "T", *names[1:])
-    for _, work, model in present(options, "small", "dense4", "dense16"):
+    for _, work, model in present(options, "small", "dense4", "dense16", "large", "stereo"):
         for temperature in work.targets:
             first, *rest = best_times(
                 *(solver(model, work.iterations, m, temperature) for m in names)

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import tcbo_torch as tcbo
+from tcbo_torch._backends.cpu import engine
 from tests.oracles import BACKENDS, METHODS, exact_value, joint_of, random_model
 
 
@@ -50,3 +51,25 @@ def check(seed, backend):
 def test_bounds_hold_at_extreme_scales(backend):
     for seed in *range(250), 20783, 21936:  # the last two have float64 scores near 1e25
         check(seed, backend)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+@pytest.mark.parametrize(("batch", "states"), [(17, 3), (2, 11)])
+def test_an_enormous_penalty_acts_as_a_ban(batch, states, temperature, monkeypatch):
+    """In the kernels for large jobs. State 0 is never penalised, and on each edge some other state
+    is penalised with every partner."""
+    monkeypatch.setattr(engine, "_LEAST_SPECIALISED", 0)
+    rng, edges = np.random.default_rng(0), [[0, 1], [0, 2], [1, 3], [2, 3], [1, 2]]
+    unary, tables = rng.normal(size=(batch, 4, states)), rng.normal(size=(batch, 5, states, states))
+    hit = rng.random(tables.shape) < 0.3
+    hit[:, ::2, 1], hit[:, 1::2, :, 1], hit[..., 0, 0] = True, True, False
+    for method in METHODS:
+        for penalty in -1e9, -1e20:
+            scores = unary, np.where(hit, penalty, tables)
+            model = tcbo.pairwise(edges, *(torch.tensor(x, dtype=torch.float32) for x in scores))
+            fast, plain = (
+                tcbo.solve(model, method, temperature, backend=b, max_iter=9, tol=0)
+                for b in ("numba", "torch")
+            )
+            assert (fast.bound.numpy() >= exact_value(joint_of(model), temperature) - 1e-6).all()
+            torch.testing.assert_close(fast.bound, plain.bound, rtol=1e-3, atol=1e-3)

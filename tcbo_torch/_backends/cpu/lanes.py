@@ -195,7 +195,7 @@ def like(_: Any, rows: Any, value: Any) -> Any:
     return rows.item(rows, value), lambda c, b, s, x: _as(c, b, x[1], s.args[1], rows.item)
 
 
-def in_eight(builder: Any, combine: Callable[..., Any], value: Any) -> Any:
+def _in_eight(builder: Any, combine: Callable[..., Any], value: Any) -> Any:
     """A vector folded down to eight lanes, if it has more. They must be a multiple of eight."""
     count = value.type.count
     parts = [shuffle(builder, value, list(range(n, min(n + 8, count)))) for n in range(0, count, 8)]
@@ -206,7 +206,7 @@ def in_eight(builder: Any, combine: Callable[..., Any], value: Any) -> Any:
 
 def _folded(combine: Callable[..., Any]) -> Callable[..., Any]:
     def emit(builder: Any, value: Any) -> Any:
-        width, value = value.type.count, in_eight(builder, combine, value)
+        width, value = value.type.count, _in_eight(builder, combine, value)
         count = value.type.count
         for half in 4, 2, 1:
             if half < count:

@@ -9,6 +9,10 @@ has taken until its own node takes again, so an edge needs one row: that of its 
 sums its belief from those rows, and takes at once on behalf of each node that it gives to. What the
 edge then holds counts in the bound, and the node counts only what it has not given away. The last
 iteration of a call is `whole`: it also stores the messages at the later ends.
+
+With more than one number a message, a belief is lowered by its own top before it is given. The top
+of a pull or of a marginal would not do: where a score such as -1e20 rules a state out, those are
+enormous, and would round away all the others.
 """
 
 from functools import cached_property

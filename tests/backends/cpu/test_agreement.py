@@ -146,7 +146,7 @@ def test_threads_and_short_calls_change_nothing(method, threads, monkeypatch):
 
 def grid_model(kind, scale, zeros):
     rng, edges = np.random.default_rng(0), tcbo.spin_glass((5, 6)).edges
-    batch, states = ((17,), 3) if kind == "few" else ((2,), 16 if kind == "across" else 11)
+    batch, states = ((17,), 3) if kind == "few" else ((2,), 16 if kind == "woven" else 11)
 
     def draw(*shape, zeros=zeros):
         return torch.tensor(scale * random_scores(rng, shape, zeros=zeros), dtype=torch.float32)
@@ -161,7 +161,7 @@ def grid_model(kind, scale, zeros):
 
 
 @pytest.mark.parametrize("temperature", [0.0, 1.0])
-@pytest.mark.parametrize("kind", ["few", "dense", "across", "shared", "band"])
+@pytest.mark.parametrize("kind", ["few", "dense", "woven", "shared", "band"])
 def test_kernels_for_a_fixed_number_of_states(kind, temperature, monkeypatch):
     """At the larger scale products of powers underflow, and the kernels must notice."""
     monkeypatch.setattr(engine, "_LEAST_SPECIALISED", 0)
@@ -171,7 +171,7 @@ def test_kernels_for_a_fixed_number_of_states(kind, temperature, monkeypatch):
 
 
 @pytest.mark.parametrize("temperature", [0.0, 1.0])
-@pytest.mark.parametrize(("batch", "states"), [(17, 3), (2, 11)])
+@pytest.mark.parametrize(("batch", "states"), [(17, 3), (2, 11), (2, 24)])
 def test_a_fixed_number_of_states_on_irregular_graphs(batch, states, temperature, monkeypatch):
     """With nodes of every degree from none up, and states that only propagation rules out."""
     monkeypatch.setattr(engine, "_LEAST_SPECIALISED", 0)

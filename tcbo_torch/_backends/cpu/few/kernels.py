@@ -21,7 +21,7 @@ from tcbo_torch._backends.cpu.few.records import (
     STOP,
     TALLIED,
 )
-from tcbo_torch._backends.cpu.lanes import flat, fma, like, local, prefetch, rows_of
+from tcbo_torch._backends.cpu.lanes import flat, fma, local, prefetch, rows_of
 from tcbo_torch._jit import compiled, inlined
 
 
@@ -156,7 +156,7 @@ def sweep_scans(
     size: Any,
     forbids: Any,
 ) -> None:
-    """In the form for two scans that `pairs` describes. An edge holds the top of its pull."""
+    """In the form for two scans that `pairs` describes."""
     steps, moves, states, iterations = (
         flat(arrays[0]),
         flat(arrays[1]),
@@ -177,7 +177,7 @@ def sweep_scans(
         for iteration in range(iterations):
             bound = rows_of(all_bounds, width) + (tile * iterations + iteration)
             for number in range(len(arrays[0])):
-                step, tally = steps + number * STEP, like(own, 0.0)
+                step = steps + number * STEP
                 back, gives, terms = step[TALLIED], step[GIVES], own + step[CENTRE] * states
                 for state in range(states):
                     belief[state] = terms[state]
@@ -185,21 +185,22 @@ def sweep_scans(
                     slot = messages + moves[index * MOVE + SLOT] * states
                     for state in range(states):
                         belief[state] += slot[state]
+                top = top_of(belief, size, forbids)
+                for state in range(states):
+                    belief[state] -= top
                 for index in range(gives, step[STOP]):
                     link, share = moves[index * MOVE + LINK], shares[index]
                     slot = messages + moves[index * MOVE + SLOT] * states
                     for state in range(states):
                         pulls[state], out[state] = fma(belief[state], share, -slot[state]), 0.0
-                    top = top_of(pulls, size, forbids)
                     take(link ^ 1, pulls, edges, edge_heats + (link & -2), out, hot, size, forbids)
                     for state in range(states):
-                        slot[state] = out[state] - top
-                    tally += top
+                        slot[state] = out[state]
                     if back and iteration == iterations - 1:
                         for state in range(states):
-                            messages[link * states + state] = top - pulls[state]
-                if counted[number] > 0:
-                    top = soft_top(belief, step_heats + 2 * number, hot, size, forbids)
-                    tally = fma(top, counted[number], tally)
+                            messages[link * states + state] = -pulls[state]
                 if back:
-                    bound[0] += tally
+                    bound[0] += top
+                    if counted[number] > 0:
+                        excess = soft_top(belief, step_heats + 2 * number, hot, size, forbids)
+                        bound[0] += excess * counted[number]

@@ -1,7 +1,7 @@
 """An edge's marginal where all nodes have `len(size)` states, and a message is one vector.
 
-A pull is the partner's message negated, with -inf for padding and for forbidden states. A dense
-table is read `across` if this end's state is its slower axis; the states are then a multiple of 8.
+A pull is the partner's message negated, with -inf for padding and for forbidden states. If the
+states fill the vector, a dense table is `woven`, and this end has its `rows` or its columns.
 `spare` is `SPARE` rows of scratch. `kernels` describes the arguments that may be None.
 """
 
@@ -14,31 +14,24 @@ from tcbo_torch._backends.cpu.lanes import (
     fma,
     largest,
     like,
-    local,
     maximum,
     minimum,
     numbered,
     opaque,
     rolled,
-    rows_of,
     select,
     smallest,
     total,
     windows,
 )
 from tcbo_torch._backends.cpu.pairs import RATE, UNIT
+from tcbo_torch._backends.cpu.rows import woven
 from tcbo_torch._backends.cpu.rows.marginals import take
-from tcbo_torch._backends.cpu.rows.shuffles import (
-    from_above,
-    from_below,
-    largest_of_each,
-    total_of_each,
-)
+from tcbo_torch._backends.cpu.rows.shuffles import from_above, from_below
 from tcbo_torch._backends.cpu.softmax import LEAST_MASS, exp2, faint_exp2, log2
 from tcbo_torch._jit import inlined
 
 SPARE = 6
-_EIGHT = (0,) * 8
 
 
 @inlined
@@ -57,15 +50,10 @@ def soft_top(belief: Any, rates: Any, hot: Any) -> Any:
 
 
 @inlined
-def _maxima(table: Any, across: bool, pull: Any, spare: Any, size: Any) -> Any:
-    held, states = local(spare, (0,)), len(size)
-    if across:
-        rows = local(spare, _EIGHT)
-        for block in range(states // 8):
-            for row in range(8):
-                rows[row] = table[(block * 8 + row) * states] + pull
-            rows_of(held, _EIGHT)[block] = largest_of_each(rows)
-        return held[0]
+def _maxima(table: Any, rows: bool, pull: Any, spare: Any, size: Any) -> Any:
+    states = len(size)
+    if states % 8 == 0:
+        return woven.maxima(table, rows, pull, spare, size)
     spare[0], each = pull, flat(opaque(spare))
     top = like(spare, table[0]) + each[0]
     second = like(spare, table[(states - 1) * states]) + each[states - 1]
@@ -76,18 +64,12 @@ def _maxima(table: Any, across: bool, pull: Any, spare: Any, size: Any) -> Any:
 
 
 @inlined
-def _summed(table: Any, across: bool, pull: Any, rates: Any, spare: Any, size: Any) -> Any:
+def _summed(table: Any, rows: bool, pull: Any, rates: Any, spare: Any, size: Any) -> Any:
     """With a power for each entry of the table."""
     rolled()
-    tops, mass, states = _maxima(table, across, pull, spare, size), like(spare, 0.0), len(size)
-    if across:
-        rows, spare[0] = local(spare, _EIGHT), tops
-        for block in range(states // 8):
-            for row in range(8):
-                entries = like(spare, table[(block * 8 + row) * states]) + pull
-                rows[row] = exp2((entries - flat(spare)[block * 8 + row]) * rates[RATE])
-            rows_of(spare + 1, _EIGHT)[block] = total_of_each(rows)
-        mass = spare[1]
+    tops, mass, states = _maxima(table, rows, pull, spare, size), like(spare, 0.0), len(size)
+    if states % 8 == 0:
+        mass = woven.masses(table, rows, pull, tops, rates[RATE], spare, size)
     else:
         spare[0] = pull
         for row in range(states):
@@ -97,15 +79,10 @@ def _summed(table: Any, across: bool, pull: Any, rates: Any, spare: Any, size: A
 
 
 @inlined
-def _products(powers: Any, across: bool, weights: Any, spare: Any, size: Any) -> Any:
-    held, states = local(spare, (0,)), len(size)
-    if across:
-        rows = local(spare, _EIGHT)
-        for block in range(states // 8):
-            for row in range(8):
-                rows[row] = powers[(block * 8 + row) * states] * weights
-            rows_of(held, _EIGHT)[block] = total_of_each(rows)
-        return held[0]
+def _products(powers: Any, rows: bool, weights: Any, spare: Any, size: Any) -> Any:
+    states = len(size)
+    if states % 8 == 0:
+        return woven.products(powers, rows, weights, spare, size)
     spare[0], each = weights, flat(opaque(spare))
     mass, second = like(spare, powers[0]) * each[0], like(spare, 0.0)
     if states % 2 == 0:
@@ -127,19 +104,17 @@ def _dense(
 ) -> Any:
     """At T > 0, `hot` is as `take` has it."""
     rolled()
-    across = len(size) % 8 == 0 and place < 0
-    table = tables + (~place if across else place)
+    rows = len(size) % 8 == 0 and place < 0
+    table = tables + (~place if rows else place)
     if hot is None:
-        return _maxima(table, across, pull, spare, size)
+        return _maxima(table, rows, pull, spare, size)
     powers, peak = hot
     if powers:
         top = largest(pull)
-        mass = _products(
-            table + powers, across, faint_exp2((pull - top) * rates[RATE]), spare, size
-        )
+        mass = _products(table + powers, rows, faint_exp2((pull - top) * rates[RATE]), spare, size)
         if first(smallest(_padded(minimum(mass, 1.0), 1.0, spare, width, size))) >= LEAST_MASS:
             return fma(log2(mass), rates[UNIT], top + flat(table)[peak])
-    return _summed(table, across, pull, rates, spare, size)
+    return _summed(table, rows, pull, rates, spare, size)
 
 
 @inlined

@@ -13,7 +13,6 @@ import numpy as np
 from tcbo_torch._backends.cpu.lanes import (
     first,
     fma,
-    largest,
     like,
     maximum,
     prefetch,
@@ -46,14 +45,16 @@ from tcbo_torch._jit import inlined
 
 @inlined
 def _send(
-    belief: Any, share: Any, slot: Any, place: Any, rates: Any, numbers: Any, form: Any
+    belief: Any, top: Any, share: Any, slot: Any, place: Any, rates: Any, numbers: Any, form: Any
 ) -> Any:
-    """Give to an edge, and take from it for the other end. Returns the pull and its top."""
+    """Give to an edge, and take from it for the other end. Returns the message at this end.
+
+    The belief's `top` comes off last, so that the marginal need not wait for it.
+    """
     rolled()
-    pull = maximum(fma(belief, share, -slot[0]), -math.inf)
-    top = largest(pull)
-    slot[0] = marginal(numbers[1], np.int64(place), pull, top, rates, numbers[3], *form)
-    return pull, top
+    pull, less = maximum(fma(belief, share, -slot[0]), -math.inf), top * share
+    slot[0] = marginal(numbers[1], np.int64(place), pull, less, rates, numbers[3], *form)
+    return marked(less - pull)
 
 
 @inlined
@@ -74,9 +75,10 @@ def _plane_steps(
         for slots in three, four:
             prefetch(slots + (at + ahead))
         belief = (like(rows, own[at]) + one[at] + two[at]) + (three[at] + four[at])
-        top = _send(belief, shares[0], three + at, places[0][at], rates, numbers, form)[1]
-        other = _send(belief, shares[1], four + at, places[1][at], rates + 4, numbers, form)[1]
-        bound += first(top) + first(other)
+        top = soft_top(belief, rates, None)
+        _send(belief, top, shares[0], three + at, places[0][at], rates, numbers, form)
+        _send(belief, top, shares[1], four + at, places[1][at], rates + 4, numbers, form)
+        bound += first(top)
     return bound if step[TALLIED] else 0.0
 
 
@@ -84,8 +86,8 @@ def _plane_steps(
 def _scan_steps(
     program: Any, record: int, span: Any, ahead: int, numbers: Any, whole: bool, form: Any
 ) -> float:
-    """As `pairs` describes them. An edge holds the top of its pull. The mark of a forbidden state
-    need not stick to a message here, since every scan finds it again from the node's belief."""
+    """As `pairs` describes them. The mark of a forbidden state need not stick to a message here,
+    since every scan finds it again from the node's belief."""
     rolled()
     steps, moves, step_rates, move_rates, places = program
     step, heat = steps + record * STEP, step_rates + record * 4
@@ -101,17 +103,16 @@ def _scan_steps(
         for index in range(gives, stop):
             later += rows[given[index * MOVE]]
         belief += later
-        tally = like(rows, 0.0)
+        top = soft_top(belief, heat, None)
         for index in range(gives, stop):
             move, rates = moves + index * MOVE, move_rates + index * 4
             slot, place = rows + given[index * MOVE], places[move[PARTNER] + shift]
-            pull, top = _send(belief, rates[SHARE], slot, place, rates, numbers, form)
-            tally += top
+            own = _send(belief, top, rates[SHARE], slot, place, rates, numbers, form)
             if back and whole:
-                rows[move[OWN]] = marked(top - pull)
+                rows[move[OWN]] = own
         if heat[COUNTED] > 0:
-            tally = fma(soft_top(belief, heat, form[1]), heat[COUNTED], tally)
-        bound += first(tally)
+            top = fma(soft_top(belief - top, heat, form[1]), heat[COUNTED], top)
+        bound += first(top)
     return bound if back else 0.0
 
 

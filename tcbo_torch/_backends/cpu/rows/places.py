@@ -8,6 +8,7 @@ import numpy as np
 from tcbo_torch._backends.cpu.engine import aligned
 from tcbo_torch._backends.cpu.lanes import lanes
 from tcbo_torch._backends.cpu.pairs import Layout
+from tcbo_torch._backends.cpu.rows.woven import woven
 from tcbo_torch._backends.cpu.score import list_factors
 from tcbo_torch._model.model import FIRST_GROUP, UNARY, Model
 from tcbo_torch._regions.indexing import inverse, spread, starts_of
@@ -26,9 +27,9 @@ class Places:
     variable's state fastest, then transposed. A structured term has only its weights.
 
     Attributes:
-        transposed: whether the transposed tables are there. Without them, half as much must stay
-            in cache, and the first variable's marginal is taken across the lanes.
-        tables: for each link row, its table's start, or `~start` if it is read across.
+        woven: whether each table is stored once instead, as `woven` describes. Half as much must
+            then stay in cache.
+        tables: for each link row, its table's start, or `~start` for the rows of a woven one.
         work: the mean entries of a table.
         padding: where the messages' padding lies.
     """
@@ -41,10 +42,12 @@ class Places:
         self.lanes = lanes(most + -most % 8 if fixed else 16 if fits else 8)
         node_starts = starts_of(states + -states % len(self.lanes))
         link_starts = MARGIN + starts_of(link_states + -link_states % len(self.lanes))
-        self.node_size, self.link_size = int(node_starts[-1]), int(link_starts[-1]) + MARGIN
+        # Nodes' rows follow the links', a whole number of vectors on.
+        gap = MARGIN + -MARGIN % len(self.lanes)
+        self.node_size, self.link_size = int(node_starts[-1]), int(link_starts[-1]) + gap
         dense = graph.groups[0].profile is None
-        across = dense and fixed and most % 8 == 0
-        self.transposed = dense and not across
+        self.woven = dense and fixed and most % 8 == 0
+        self.transposed = dense and not self.woven
 
         table, start = np.empty(len(child), np.int64), 0
         edge_rows, self.orders = inverse(layout.edges), []
@@ -54,7 +57,7 @@ class Places:
             size = math.prod(group.stored_shape)
             own = start + np.arange(len(order)) * group.stride
             table[2 * (first + order) + 1] = own
-            table[2 * (first + order)] = ~own if across else own + size * self.transposed
+            table[2 * (first + order)] = ~own if self.woven else own + size * self.transposed
             start += size * (1 + self.transposed)
         index = np.int32 if max(start, self.link_size) < 2**30 else np.int64
         self.nodes: np.ndarray = np.stack([node_starts[:-1], states], 1).astype(index)
@@ -97,10 +100,10 @@ def arranged(model: Model, layout: Layout, places: Places) -> Scores:
     for number, (group, order) in enumerate(zip(graph.groups, places.orders, strict=True)):
         part = model._part(FIRST_GROUP + number).detach().numpy()
         part = np.broadcast_to(part, (*batch, *group.stored_shape)).reshape(-1, *group.stored_shape)
-        part = part.take(order, 1)
+        part = woven(part.take(order, 1)) if places.woven else part.take(order, 1)
         parts += [part, part.swapaxes(2, 3)] if places.transposed else [part]
     starts = starts_of(np.array([math.prod(part.shape[1:]) for part in parts]))
-    tables = aligned((math.prod(batch), int(starts[-1]) + MARGIN), given.dtype)
+    tables = aligned((math.prod(batch), int(starts[-1]) + MARGIN), given.dtype, least=0)
     tables[:, starts[-1] :] = 0
     for start, stop, part in zip(starts, starts[1:], parts, strict=False):
         tables[:, start:stop] = part.reshape(len(part), stop - start)

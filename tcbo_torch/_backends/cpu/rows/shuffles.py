@@ -7,14 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from tcbo_torch._backends.cpu.lanes import Vector, elementwise, in_eight, larger, shuffle
-
-# Each stage merges two vectors into one. The lanes of the second are numbered from 8.
-_STAGES = (
-    ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
-    ([0, 1, 10, 11, 4, 5, 14, 15], [2, 3, 8, 9, 6, 7, 12, 13]),
-    ([0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11]),
-)
+from tcbo_torch._backends.cpu.lanes import elementwise, shuffle
 
 
 def _slid(step: int) -> Callable[..., Any]:
@@ -41,30 +34,27 @@ def from_above(_: Any, vector: Any) -> Any:
     return elementwise(_slid(1), vector)
 
 
-def _of_each(rows: Any, combine: Callable[..., Any]) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        start = builder.bitcast(values[0], context.get_value_type(rows.item).as_pointer())
-        size = rows.dtype.bitwidth // 8
-        places = (builder.gep(values[0], [ir.IntType(32)(n * rows.stride)]) for n in range(8))
-        loaded = (builder.load(builder.bitcast(x, start.type), align=size) for x in places)
-        parts = [in_eight(builder, combine, value) for value in loaded]
-        for stage in _STAGES:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [
-                combine(builder, *(shuffle(builder, a, x, b) for x in stage)) for a, b in pairs
-            ]
-        return parts[0]
+def _permuted(source: Callable[[int], int]) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        count = value.type.count
+        return shuffle(builder, value, [source(lane) % count for lane in range(count)])
 
-    return Vector(rows.dtype, 8)(rows), emit
+    return emit
 
 
 @intrinsic
-def largest_of_each(_: Any, rows: Any) -> Any:
-    """Eight lanes: lane i is the largest lane of `rows[i]`. No lane may be NaN."""
-    return _of_each(rows, larger)
+def swap_ones(_: Any, vector: Any) -> Any:
+    """Lane i gets lane i ^ 1."""
+    return elementwise(_permuted(lambda lane: lane ^ 1), vector)
 
 
 @intrinsic
-def total_of_each(_: Any, rows: Any) -> Any:
-    """Like `largest_of_each`."""
-    return _of_each(rows, ir.IRBuilder.fadd)
+def swap_twos(_: Any, vector: Any) -> Any:
+    """Lane i gets lane i ^ 2."""
+    return elementwise(_permuted(lambda lane: lane ^ 2), vector)
+
+
+@intrinsic
+def turn_by_four(_: Any, vector: Any) -> Any:
+    """Lane i gets lane i + 4, and the last four get the first four."""
+    return elementwise(_permuted(lambda lane: lane + 4), vector)
