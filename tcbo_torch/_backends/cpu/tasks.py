@@ -72,7 +72,10 @@ def _striped(
             return None
         place = inverse(schedule.order)
         program, count = layout.programs[which], 2 * members
-        stripes = (place[layout.nodes] // -(-len(place) // count)).astype(np.int16)
+        # Each member has two stripes. The outermost are thin, since a member runs those alone.
+        first = np.linspace(0.3, 0.7, members)
+        ends = np.cumsum(np.r_[first, 1 - first])[:-1] * len(place) / members
+        stripes = np.searchsorted(ends, place[layout.nodes]).astype(np.int16)
         steps = program.steps[:-1]
         rows = np.repeat(steps[:, CENTRE] - steps[:, BEGIN], steps[:, COUNT])
         rows += np.arange(len(rows), dtype=rows.dtype)

@@ -76,5 +76,8 @@ def write_beliefs(
                 at += len(width)
             scale = 1 / first(maximum(total(mass), 1e-300))
             out = flat(beliefs) + (model * len(nodes) + variables[node]) * most
-            for state in range(most):
+            whole = states // len(width) * len(width)
+            for at in range(0, whole, len(width)):
+                windows(out, width)[at] = logs[at] * scale
+            for state in range(whole, most):
                 out[state] = flat(logs)[state] * scale if state < states else 0.0

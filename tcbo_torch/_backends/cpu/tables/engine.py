@@ -109,7 +109,11 @@ class TableEngine:
         """Each region's own terms, in the working type and in float64."""
         members, model = padded(models, self.width), self._model
         exact = aligned((len(members), self._compiled.table_rows, len(self._lanes)), np.float64)
-        given = *self._compiled.terms, numbers_of(model), model._bases, members
+        given = (
+            *self._compiled.terms,
+            numbers_of(model),
+            model._bases[members].swapaxes(1, 2).copy(),
+        )
         readout.add_terms(*given, exact, self._scratch(np.float64), self._lanes, self._alone)
         own = aligned(exact.shape, self._dtype)
         own[...] = exact

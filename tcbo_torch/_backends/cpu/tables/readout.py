@@ -8,10 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from tcbo_torch._backends.cpu.lanes import flat, fma, like, maximum, rolled, rows_of, select
+from tcbo_torch._backends.cpu.lanes import (
+    flat,
+    fma,
+    like,
+    maximum,
+    rolled,
+    rows_of,
+    select,
+    windows,
+)
 from tcbo_torch._backends.cpu.softmax import LN2, exp2
 from tcbo_torch._backends.cpu.tables.kernels import SPARE, gather, spread
-from tcbo_torch._backends.cpu.tables.picks import at
+from tcbo_torch._backends.cpu.tables.picks import at, pick
 from tcbo_torch._backends.cpu.tables.program import (
     DROPPED,
     ENTRIES,
@@ -37,15 +46,15 @@ def add_terms(
     padded: np.ndarray,
     values: np.ndarray,
     bases: np.ndarray,
-    members: np.ndarray,
     tiles: np.ndarray,
     scratch: np.ndarray,
     width: Any,
     alone: Any,
 ) -> None:
-    """Sum each region's own terms into float64 `tiles`. `write_terms` gives the first four."""
+    """Sum each region's own terms into float64 `tiles`. `write_terms` gives the first four,
+    and `bases` is [tiles, parts, models]: where each part begins in `values`."""
     rolled()
-    lanes, term_rows = len(width) if alone is None else 1, rows_of(scratch, width)
+    term_rows = rows_of(scratch, width)
     for tile in range(len(tiles)):
         own = rows_of(tiles, width) + tile * tiles.shape[1]
         for row in range(tiles.shape[1]):
@@ -57,15 +66,14 @@ def add_terms(
                     flat(own)[entry] = math.nan
         for number in range(len(terms)):
             term = flat(terms) + number * TERM
-            entries, unit = term[ENTRIES], term[UNIT]
-            for lane in range(lanes):
-                source = flat(values) + (bases[members[tile, lane], term[PART]] + term[PLACE])
-                if unit < 0:
-                    for entry in range(entries):
-                        flat(scratch)[entry * lanes + lane] = source[entry]
+            starts = flat(bases) + (tile * bases.shape[1] + term[PART]) * bases.shape[2]
+            source, unit = windows(values, width) + term[PLACE], term[UNIT]
+            for entry in range(term[ENTRIES]):
+                place, scale = (entry, 1.0) if unit < 0 else (0, flat(units)[unit + entry])
+                if alone is None:
+                    term_rows[entry] = like(term_rows, pick(source + place, starts)) * scale
                 else:
-                    for entry in range(entries):
-                        flat(scratch)[entry * lanes + lane] = source[0] * flat(units)[unit + entry]
+                    flat(scratch)[entry] = flat(source)[starts[0] + place] * scale
             kept, dropped = flat(offsets) + term[KEPT], flat(offsets) + term[DROPPED]
             room = term_rows + len(scratch) // 2
             patterns = spread(term_rows, term, flat(offsets), room, alone)
