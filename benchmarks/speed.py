@@ -107,9 +107,10 @@ def methods(options):
     heading("Time a message, against TRW-S", "T", *names[1:])
     for _, work, model in present(options, "small", "dense4", "dense16", "large", "stereo"):
         for temperature in work.targets:
-            first, *rest = best_times(
-                *(solver(model, work.iterations, m, temperature) for m in names)
-            )
+            runs = [solver(model, work.iterations, name, temperature) for name in names]
+            # A model keeps its scores arranged for one method, so each turn has its own warm-up.
+            turns = [[best_times(run, repeats=1)[0] for run in runs] for _ in range(4)]
+            first, *rest = np.min(turns, 0)
             show(work.title, str(temperature), *(f"{seconds / first:.2f}" for seconds in rest))
 
 

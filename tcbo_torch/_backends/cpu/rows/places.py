@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tcbo_torch._backends.cpu.engine import aligned
-from tcbo_torch._backends.cpu.lanes import lanes
+from tcbo_torch._backends.cpu.lanes import flat, lanes
 from tcbo_torch._backends.cpu.pairs import Layout
 from tcbo_torch._backends.cpu.rows.woven import woven
 from tcbo_torch._backends.cpu.score import list_factors
+from tcbo_torch._jit import compiled
 from tcbo_torch._model.model import FIRST_GROUP, UNARY, Model
 from tcbo_torch._regions.indexing import inverse, spread, starts_of
 from tcbo_torch._schedule.schedule import Schedule
@@ -59,6 +60,7 @@ class Places:
             table[2 * (first + order) + 1] = own
             table[2 * (first + order)] = ~own if self.woven else own + size * self.transposed
             start += size * (1 + self.transposed)
+        self.table_size = start
         index = np.int32 if max(start, self.link_size) < 2**30 else np.int64
         self.nodes: np.ndarray = np.stack([node_starts[:-1], states], 1).astype(index)
         self.links: np.ndarray = np.stack([link_starts[:-1], link_states], 1).astype(index)
@@ -96,18 +98,36 @@ def arranged(model: Model, layout: Layout, places: Places) -> Scores:
     unary = aligned((len(given), places.node_size), given.dtype)
     unary[...] = full[:, np.arange(most) // width * width < places.nodes[:, STATES, None]]
 
-    batch, parts = np.broadcast_shapes(*set(model._batches[FIRST_GROUP:])), []
+    batch, start = np.broadcast_shapes(*set(model._batches[FIRST_GROUP:])), 0
+    tables = aligned((math.prod(batch), places.table_size + MARGIN), given.dtype, least=0)
+    tables[:, places.table_size :] = 0
     for number, (group, order) in enumerate(zip(graph.groups, places.orders, strict=True)):
-        part = model._part(FIRST_GROUP + number).detach().numpy()
-        part = np.broadcast_to(part, (*batch, *group.stored_shape)).reshape(-1, *group.stored_shape)
-        part = woven(part.take(order, 1)) if places.woven else part.take(order, 1)
-        parts += [part, part.swapaxes(2, 3)] if places.transposed else [part]
-    starts = starts_of(np.array([math.prod(part.shape[1:]) for part in parts]))
-    tables = aligned((math.prod(batch), int(starts[-1]) + MARGIN), given.dtype, least=0)
-    tables[:, starts[-1] :] = 0
-    for start, stop, part in zip(starts, starts[1:], parts, strict=False):
-        tables[:, start:stop] = part.reshape(len(part), stop - start)
+        stored, own = model._rows(FIRST_GROUP + number), model._batches[FIRST_GROUP + number]
+        sources = np.broadcast_to(np.arange(len(stored)).reshape(own), batch).flatten()
+        entries = np.arange(math.prod(group.stored_shape[1:])).reshape(group.stored_shape[1:])
+        forms = [entries, entries.T] if places.transposed else [entries]
+        for form in [woven(entries)] if places.woven else forms:
+            _copy(stored.detach().numpy(), sources, order, form.flatten(), tables, start)
+            start += len(order) * entries.size
     rows = np.broadcast_to(np.arange(len(tables)).reshape(batch), model._batch).ravel()
     profile = graph.groups[0].profile
     attractive = profile is not None and profile[0] == 0 and bool((tables >= 0).all())
     return Scores(unary, tables, model._row_of(UNARY), rows, attractive)
+
+
+@compiled
+def _copy(
+    stored: np.ndarray,
+    sources: np.ndarray,
+    order: np.ndarray,
+    entries: np.ndarray,
+    tables: np.ndarray,
+    start: int,
+) -> None:
+    """For each of the rows `sources`, the `entries` of its tables in `order`, from `start` on."""
+    for row in range(len(tables)):
+        for number in range(len(order)):
+            source = flat(stored) + (sources[row] * stored.shape[1] + order[number] * len(entries))
+            target = flat(tables) + (row * tables.shape[1] + start + number * len(entries))
+            for entry in range(len(entries)):
+                target[entry] = source[flat(entries)[entry]]

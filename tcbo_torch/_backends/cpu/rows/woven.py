@@ -17,12 +17,9 @@ from tcbo_torch._backends.cpu.softmax import exp2
 from tcbo_torch._jit import inlined
 
 
-def woven(tables: np.ndarray) -> np.ndarray:
-    """From [..., K, K]."""
-    states = tables.shape[-1]
-    vector, lane = np.indices((states, states))
-    entries = (lane ^ vector % 4) * states + (lane + vector // 4 * 4) % states
-    return tables.reshape(*tables.shape[:-2], states**2).take(entries, -1)
+def woven(table: np.ndarray) -> np.ndarray:
+    vector, lane = np.indices(table.shape)
+    return table[lane ^ vector % 4, (lane + vector // 4 * 4) % len(table)]
 
 
 @inlined
