@@ -125,14 +125,18 @@ def blocks(options):
 
 
 def irregular(options):
-    heading("One irregular model, float64, ns an entry and message", "T = 0", "T = 1")
+    title = "One irregular model, float64, ns an entry and message"
+    heading(title, "T = 0", "Two threads", "T = 1", "Two threads")
     for path in *DATA.glob("uai_protein/*.uai*"), *DATA.glob("*/linkage_14.uai*"):
         if path.suffix in (".uai", ".gz", ".xz"):
             model = tcbo.read(path, evidence={}).to(options.device)
             entries = sum(len(s) * t.numel() for s, t in model.factors() if len(s) > 1)
-            iterations = max(20, 50_000_000 // entries)
-            times = best_times(*(solver(model, iterations, "trws", t) for t in (0, 1)))
-            show(path.name.split(".")[0], *(f"{t / entries / iterations * 1e9:.2f}" for t in times))
+            iterations, cells = max(20, 50_000_000 // entries), []
+            for temperature in 0, 1:
+                runs = (solver(model, iterations, "trws", temperature, threads=n) for n in (1, 2))
+                one, two = best_times(*runs, repeats=5)
+                cells += f"{one / entries / iterations * 1e9:.2f}", f"{one / two:.2f}x"
+            show(path.name.split(".")[0], *cells)
 
 
 def acceleration(options):
