@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.compiler import Compiler
 
 _log = logging.getLogger("tcbo_torch")
 
@@ -87,6 +88,29 @@ def _saving_in_turn(dispatcher: Any) -> Any:
     return dispatcher
 
 
+class _PieceCompiler(Compiler):
+    """Numba makes machine code for every function, which is a quarter of the time to compile. A
+    piece needs none, as its callers link in its LLVM code. So the JIT gets a copy of the piece in
+    which every body is marked as defined elsewhere."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        self.state.library = library
+
+        def finalize() -> None:
+            whole = library._final_module
+            library._final_module = hollow = whole.clone()
+            for body in hollow.functions:
+                if not body.is_declaration:
+                    body.linkage = "available_externally"
+            type(library)._finalize_final_module(library)
+            library._final_module = whole
+
+        library._finalize_final_module = finalize
+        return super().compile_extra(function)
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A piece of a compiled function, which Python itself cannot call."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    piece = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _PieceCompiler}
+    return numba.njit(function, **piece, **_OPTIONS)

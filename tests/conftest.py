@@ -1,3 +1,4 @@
+import gc
 import json
 import signal
 from pathlib import Path
@@ -11,6 +12,12 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 def heed_ctrl_c():
     """A shell starts a background job with SIGINT ignored, and the tests of Ctrl-C need it."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def spare_the_collector():
+    """Numba sets off many collections, and each would walk all that torch and pytest hold."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
