@@ -19,6 +19,16 @@ tcbo.solve(tcbo.spin_glass((10, 10), batch=16))
 print(time.perf_counter() - began)
 """
 
+# A job large enough for kernels of its own number of states.
+_MANY_STATES = """
+import time, torch, tcbo_torch as tcbo
+edges = tcbo.spin_glass((64, 64)).edges
+model = tcbo.pairwise(edges, torch.randn(64 * 64, 16), tcbo.TruncatedLinear(1.0, 2))
+began = time.perf_counter()
+tcbo.solve(model, max_iter=4)
+print(time.perf_counter() - began)
+"""
+
 # Prints the seconds to build and run one iteration, the seconds of a warm call, and the peak of
 # resident memory during that call, over what the process held before the model existed.
 _SIZED = """
@@ -63,8 +73,10 @@ def rows():
     yield "A warm call on one 10x10 glass, to convergence", f"{warm * 1e3:.2f} ms", "1 ms"
     with tempfile.TemporaryDirectory() as empty:
         first, later = (_run(_START, NUMBA_CACHE_DIR=empty) for _ in range(2))
+        many = _run(_MANY_STATES, NUMBA_CACHE_DIR=empty)
     yield "Import and the first solve ever", f"{first:.1f} s", "15 s"
     yield "The same in a later process, beyond `import torch`", f"{later:.2f} s", "1.5 s"
+    yield "After those, the first solve of a 64x64 grid with 16 states", f"{many:.1f} s", "15 s"
     if sys.platform != "linux":
         return
     for title, small, large in (
