@@ -2,16 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := torch==2.13.0
 
-.PHONY: demo test benchmark
+.PHONY: demo test benchmark lint suite
 
 demo: .venv/installed
 	$(BIN)/tcbo run configs/glasses.toml --out out/demo
 
 test: .venv/installed-test
+	$(MAKE) --jobs 2 --no-print-directory lint suite
+
+lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
+
+# The install compiles no bytecode, as the tests import little of it. They keep what they compile.
+suite: .venv/installed-test
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
 benchmark: .venv/installed
 	$(BIN)/python -m benchmarks.speed
@@ -24,5 +30,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(TORCH) --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile $(TORCH) --editable ".[test]"
 	touch $@ .venv/installed

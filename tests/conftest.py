@@ -18,6 +18,7 @@ def heed_ctrl_c():
 def spare_the_collector():
     """Numba sets off many collections, and each would walk all that torch and pytest hold."""
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")
